@@ -1,0 +1,33 @@
+"""Filters: a model and observations go in, estimates come out."""
+
+from implicitda.filters.base import Filter
+from implicitda.filters.belief import Belief, DivergenceError, Estimate
+from implicitda.filters.enkf import EnKF
+from implicitda.filters.implicit import Implicit, ImplicitDescent, ImplicitSimplified
+from implicitda.filters.kalman import Kalman
+from implicitda.filters.mixture import ImplicitMixture
+from implicitda.filters.particle import ParticleFilter, Proposal
+from implicitda.filters.sir import SIR
+from implicitda.filters.stream import Stream
+from implicitda.filters.variational import StrongVariational, WeakVariational
+from implicitda.filters.window import Window
+
+__all__ = [
+    "SIR",
+    "Belief",
+    "DivergenceError",
+    "EnKF",
+    "Estimate",
+    "Filter",
+    "Implicit",
+    "ImplicitDescent",
+    "ImplicitMixture",
+    "ImplicitSimplified",
+    "Kalman",
+    "ParticleFilter",
+    "Proposal",
+    "Stream",
+    "StrongVariational",
+    "WeakVariational",
+    "Window",
+]

@@ -1,0 +1,65 @@
+"""What a filter is: immutable options, a first belief, and an update."""
+
+from abc import abstractmethod
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from implicitda.filters.belief import Belief, Estimate
+from implicitda.filters.window import Window
+from implicitda.models.errors import require
+from implicitda.models.model import Model
+
+MAX_ENSEMBLE_NUMBERS = 500_000_000
+
+
+def _not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a whole number, not true or false")
+    return value
+
+
+Whole = Annotated[int, BeforeValidator(_not_a_flag)]
+Count = Annotated[Whole, Field(ge=1)]
+Positive = Annotated[float, Field(gt=0)]
+
+
+class Filter(BaseModel):
+    """Subclass this for a filter of your own. Its fields are its options in a study file."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @abstractmethod
+    def start(self, model: Model, rng: np.random.Generator) -> Belief:
+        """The belief at step 0."""
+
+    @abstractmethod
+    def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
+        """Carry `belief` through `window`, and return an estimate for each of its observations."""
+
+    @property
+    def ensemble_size(self) -> int:
+        return int(getattr(self, "particles", 1))
+
+    @property
+    def observations_per_window(self) -> int:
+        return int(getattr(self, "window", 1))
+
+    def work(self, model: Model, gap: int) -> tuple[float, float]:
+        """Roughly how many states it advances for each model step, and in how many calls.
+
+        Only the planning of batches uses this.
+        """
+        return self.ensemble_size, 1
+
+    def numbers_held(self, model: Model) -> int:
+        return self.ensemble_size * max(model.size, model.observation_size)
+
+    def check_fits(self, model: Model) -> None:
+        require(
+            self.numbers_held(model) <= MAX_ENSEMBLE_NUMBERS,
+            f"particles = {self.ensemble_size:,} on {model.size:,} variables would hold "
+            f"{self.numbers_held(model):,} numbers; the limit is {MAX_ENSEMBLE_NUMBERS:,}, so use "
+            "fewer particles or a smaller state",
+        )

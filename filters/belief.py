@@ -1,0 +1,106 @@
+"""What goes into a filter and what comes out."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from implicitda.models.arrays import Array
+
+
+class DivergenceError(RuntimeError):
+    """The filter has nothing finite left to go on with. `Stream` fills in the `step`."""
+
+    step: int | None = None
+    cause = ""
+
+    @classmethod
+    def at(cls, step: int, time: object, cause: str) -> "DivergenceError":
+        shown = f"{time:.12g}" if isinstance(time, float) else time
+        error = cls(
+            f"{cause} by time {shown} (step {step}); try a shorter model step, less noise or more "
+            "particles"
+        )
+        error.step, error.cause = step, cause
+        return error
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """`values` `(k,)` seen after `step` model steps. NaN means missing; all NaN is a forecast."""
+
+    step: int
+    values: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """A distribution of the state: weighted points, or weighted Gaussians around them.
+
+    `centres` is `(n, m)` and `weights` `(n,)` sums to 1. Component j has the covariance
+    `factors[j].T @ factors[j]`, with `factors` `(n, rank, m)`; particles have no factors.
+    """
+
+    centres: Array
+    weights: Array
+    factors: Array | None = None
+
+    @classmethod
+    def equally_weighted(cls, centres: Array, factors: Array | None = None) -> "Belief":
+        return cls(centres, np.full(len(centres), 1 / len(centres)), factors)
+
+    @cached_property
+    def support(self) -> "Belief":
+        """The components that have weight. The others may hold anything, even NaN."""
+        alive = self.weights > 0
+        factors = self.factors
+        if factors is not None and not alive.all():
+            factors = factors[alive]
+        return Belief(
+            self.centres if alive.all() else self.centres[alive], self.weights[alive], factors
+        )
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.support.weights @ self.support.centres
+
+    @cached_property
+    def std(self) -> Array:
+        live = self.support
+        squares = live.centres - self.mean
+        squares *= squares
+        if live.factors is not None:
+            squares += np.einsum("nrm,nrm->nm", live.factors, live.factors)
+        std: Array = np.sqrt(live.weights @ squares)
+        return std
+
+    @property
+    def effective_size(self) -> float:
+        return float(1 / (self.weights @ self.weights))
+
+    def factor(self) -> Array:
+        """Rows whose Gram matrix is the covariance of the whole distribution."""
+        live = self.support
+        rows = (live.centres - self.mean)[:, None]
+        if live.factors is not None:
+            rows = np.concatenate([rows, live.factors], axis=1)
+        return (np.sqrt(live.weights)[:, None, None] * rows).reshape(-1, rows.shape[2])
+
+    def covariance(self) -> Array:
+        factor = self.factor()
+        return factor.T @ factor
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The belief at `step`, with the diagnostics of the update that led to it.
+
+    `log_likelihood` is `log p(z | earlier data)`; a window of several observations books it on its
+    last. `iterations` is the mean count of a minimisation, and `lost` counts particles that blew up.
+    """
+
+    step: int
+    belief: Belief
+    log_likelihood: float = 0.0
+    iterations: float = 0.0
+    lost: int = 0

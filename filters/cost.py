@@ -1,0 +1,185 @@
+"""The function F that implicit filters and 4D-Var minimise, for a batch of problems at once.
+
+The unknowns v are standard normal a priori: the noise increments w of every step, preceded, where
+the window's start is uncertain, by the coordinates a of `start + S a`. The model turns them into a
+trajectory, and the trajectory into whitened residuals r, so
+
+    F(v) = |v|² / 2 + |r(v)|² / 2.
+
+No covariance is inverted, so singular noise needs no special case: it only makes v shorter.
+Shapes: n problems, d unknowns, K residuals, m state variables, q vectors.
+"""
+
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Self
+
+import numpy as np
+
+from implicitda.filters.window import Window
+from implicitda.models.arrays import Array, Indices, times
+
+_BLOCK_NUMBERS = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """`unknowns` `(n, d)`, `path` `(n, steps + 1, m)`, `residual` `(n, K)`, and F as `value`."""
+
+    unknowns: Array
+    path: Array
+    residual: Array
+    value: Array
+
+    def take(self, rows: Indices) -> "Trajectory":
+        return Trajectory(*(array[rows] for array in self._arrays()))
+
+    def put(self, rows: Indices, other: "Trajectory") -> None:
+        for mine, theirs in zip(self._arrays(), other._arrays(), strict=True):
+            mine[rows] = theirs
+
+    def _arrays(self) -> tuple[Array, ...]:
+        return self.unknowns, self.path, self.residual, self.value
+
+
+class Cost:
+    """F for each of `starts` `(n, m)`, which `factors` `(n, rank, m)` make uncertain."""
+
+    def __init__(
+        self, window: Window, starts: Array, factors: Array | None = None, *, forced: bool = True
+    ) -> None:
+        self.window = window
+        self.model = window.model
+        self.starts = starts
+        self._factors = np.zeros((len(starts), 0, starts.shape[1])) if factors is None else factors
+        self._noise = np.ascontiguousarray(self.model.noise_factor.T[: None if forced else 0])
+        self._start_rank = self._factors.shape[1]
+        self.size = self._start_rank + window.length * len(self._noise)
+        ends = accumulate(likelihood.size for likelihood in window.likelihoods)
+        self._observed = {
+            offset: (likelihood, slice(end - likelihood.size, end))
+            for offset, likelihood, end in zip(
+                window.offsets, window.likelihoods, ends, strict=True
+            )
+        }
+        # A certain start takes the same first step whatever the unknowns are.
+        fixed = self._start_rank == 0 and window.length > 0
+        self._first = self.model.advance(starts, window.start) if fixed else None
+
+    def take(self, rows: Indices) -> Self:
+        part = copy(self)
+        part.starts, part._factors = self.starts[rows], self._factors[rows]
+        part._first = None if self._first is None else self._first[rows]
+        return part
+
+    @property
+    def forward_work(self) -> int:
+        """Tangent steps in one `linearise`. A pulled covector takes about one for each step."""
+        length = self.window.length
+        return self._start_rank * length + len(self._noise) * length * (length - 1) // 2
+
+    def run(self, unknowns: Array) -> Trajectory:
+        """Evaluate F. A trajectory that blows up gets the value infinity."""
+        window = self.window
+        path = np.empty((len(unknowns), window.length + 1, self.model.size))
+        path[:, 0] = self.starts + self._start_shift(unknowns[:, None])[:, 0]
+        for offset in range(window.length):
+            if offset == 0 and self._first is not None:
+                stepped = self._first
+            else:
+                stepped = self.model.advance(path[:, offset], window.start + offset)
+            np.add(
+                stepped, unknowns[:, self._noise_of(offset)] @ self._noise, out=path[:, offset + 1]
+            )
+        residual = np.hstack(
+            [each.residual(path[:, offset]) for offset, (each, _) in self._observed.items()]
+        )
+        value = self._misfit(residual, path) + np.vecdot(unknowns, unknowns) / 2
+        return Trajectory(unknowns, path, residual, value)
+
+    def free_run(self) -> Trajectory:
+        return self.run(np.zeros((len(self.starts), self.size)))
+
+    def push(self, at: Trajectory, directions: Array) -> Array:
+        """The residuals' derivative along `(n, q, d)` directions: one tangent sweep."""
+        result = np.empty((*directions.shape[:2], self.window.observed))
+        moved = self._start_shift(directions)
+        for offset in range(self.window.length + 1):
+            if offset > 0:
+                if offset > 1 or self._start_rank:
+                    moved = self._tangent(at, offset - 1, moved)
+                moved = moved + times(directions[..., self._noise_of(offset - 1)], self._noise)
+            if offset in self._observed:
+                likelihood, rows = self._observed[offset]
+                result[..., rows] = likelihood.tangent(at.path[:, offset], moved)
+        return result
+
+    def pull(self, at: Trajectory, covectors: Array) -> Array:
+        """The transpose of `push`, `(n, q, K) -> (n, q, d)`: one adjoint sweep."""
+        if not self.model.has_adjoint:
+            return covectors @ Cost.linearise(self, at)[0]
+        result = np.empty((*covectors.shape[:2], self.size))
+        pulled = np.zeros((*covectors.shape[:2], self.model.size))
+        for offset in range(self.window.length, -1, -1):
+            if offset in self._observed:
+                likelihood, rows = self._observed[offset]
+                pulled = pulled + likelihood.adjoint(at.path[:, offset], covectors[..., rows])
+            if offset > 0:
+                result[..., self._noise_of(offset - 1)] = times(pulled, self._noise.T)
+                if offset > 1 or self._start_rank:
+                    index = self.window.start + offset - 1
+                    pulled = self.model.adjoint(at.path[:, offset - 1], index, pulled)
+        result[..., : self._start_rank] = pulled @ self._factors.mT
+        return result
+
+    def gradient(self, at: Trajectory) -> Array:
+        return at.unknowns + self.pull(at, at.residual[:, None])[:, 0]
+
+    def linearise(self, at: Trajectory) -> tuple[Array, list[Array]]:
+        """The residuals' Jacobian `(n, K, d)`, and the `(n, d, m)` sensitivity of each observed state.
+
+        A step's noise only enters the sweep at that step, which halves the work.
+        """
+        count = len(at.path)
+        jacobian = np.zeros((count, self.window.observed, self.size))
+        noise = np.broadcast_to(self._noise, (count, *self._noise.shape))
+        sensitivities = []
+        moved = self._factors
+        for offset in range(self.window.length + 1):
+            if offset > 0:
+                moved = np.concatenate([self._tangent(at, offset - 1, moved), noise], axis=1)
+            if offset in self._observed:
+                likelihood, rows = self._observed[offset]
+                known = moved.shape[1]
+                jacobian[:, rows, :known] = likelihood.tangent(at.path[:, offset], moved).mT
+                later = ((0, 0), (0, self.size - known), (0, 0))
+                sensitivities.append(moved if known == self.size else np.pad(moved, later))
+        return jacobian, sensitivities
+
+    def observed_states(self, at: Trajectory) -> Array:
+        """The states at the observation times, `(times, n, m)`."""
+        return at.path[:, self.window.offsets].swapaxes(0, 1)
+
+    def _start_shift(self, vectors: Array) -> Array:
+        return vectors[..., : self._start_rank] @ self._factors
+
+    def _noise_of(self, offset: int) -> slice:
+        first = self._start_rank + offset * len(self._noise)
+        return slice(first, first + len(self._noise))
+
+    def _tangent(self, at: Trajectory, offset: int, directions: Array) -> Array:
+        return self.model.tangent(at.path[:, offset], self.window.start + offset, directions)
+
+    @staticmethod
+    def _misfit(residual: Array, path: Array) -> Array:
+        misfit = np.vecdot(residual, residual) / 2
+        return np.where(np.isfinite(misfit + path[:, -1].sum(axis=1)), misfit, np.inf)
+
+
+def blocks(count: int, window: Window, unknowns: int) -> Iterator[slice]:
+    """Cut `count` problems into blocks whose trajectories and Jacobians take bounded memory."""
+    each = (window.length + 1 + unknowns) * (window.model.size + window.observed)
+    size = max(1, _BLOCK_NUMBERS // each)
+    return (slice(start, start + size) for start in range(0, count, size))

@@ -1,0 +1,101 @@
+"""The Gauss-Newton Hessian `H = I + JᵀJ`, held as the identity plus a few orthogonal rows.
+
+Its inverse, inverse square root and determinant then cost only products with those rows. The
+decomposition works in the smaller of J's two spaces.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from implicitda.models.arrays import Array, Indices
+
+# A Gram matrix squares the condition number. Up to here its small eigenvalues are still right to
+# 1e-7 beside the identity; past it the slower singular value decomposition is used.
+_GRAM_LIMIT = 1e9
+_TINY = 1e-100
+
+
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """`J = left.mT @ rows` for n problems; `rows` `(n, q, d)` are orthogonal, of squared norm `gains`."""
+
+    left: Array
+    rows: Array
+    gains: Array
+
+    @classmethod
+    def of(cls, jacobian: Array) -> "Curvature":
+        """Decompose `(n, K, d)`. A problem whose Jacobian is not finite gets the identity."""
+        _, residuals, unknowns = jacobian.shape
+        total = np.einsum("nkd,nkd->n", jacobian, jacobian)
+        sound = np.isfinite(total)
+        if not sound.all():
+            jacobian = np.where(sound[:, None, None], jacobian, 0.0)
+        if total[sound].max(initial=0.0) > _GRAM_LIMIT:
+            left, values, right = np.linalg.svd(jacobian, full_matrices=False)
+            return cls(left.mT, values[..., None] * right, values**2)
+        if residuals <= unknowns:
+            gains, left = np.linalg.eigh(jacobian @ jacobian.mT)
+            return cls(left.mT, left.mT @ jacobian, np.maximum(gains, 0.0))
+        gains, right = np.linalg.eigh(jacobian.mT @ jacobian)
+        values = np.sqrt(np.maximum(gains, _TINY))[..., None]
+        return cls((jacobian @ right).mT / values, values * right.mT, values[..., 0] ** 2)
+
+    @classmethod
+    def identity(cls, count: int, residuals: int, unknowns: int) -> "Curvature":
+        shape = (count, 0)
+        return cls(np.zeros((*shape, residuals)), np.zeros((*shape, unknowns)), np.zeros(shape))
+
+    def take(self, problems: Indices) -> "Curvature":
+        return Curvature(self.left[problems], self.rows[problems], self.gains[problems])
+
+    def replaced(self, problems: Indices, other: "Curvature") -> "Curvature":
+        """A copy with `other` at `problems`; rows of zeros make up a difference in rank."""
+        if len(problems) == len(self.gains):
+            return other
+        rank = max(self.gains.shape[1], other.gains.shape[1])
+        mine, theirs = self._padded(rank), other._padded(rank)
+        for target, source in zip(mine, theirs, strict=True):
+            target[problems] = source
+        return Curvature(*mine)
+
+    def in_basis(self, basis: Array) -> "Curvature":
+        """For a Jacobian that was given in the orthonormal rows `basis` `(n, q, K)`."""
+        return Curvature(self.left @ basis, self.rows, self.gains)
+
+    @property
+    def log_det_root(self) -> Array:
+        """`log det H^(-1/2)`."""
+        result: Array = -np.log1p(self.gains).sum(axis=1) / 2
+        return result
+
+    def root(self, vectors: Array) -> Array:
+        """`H^(-1/2)` applied to `(n, any, d)`."""
+        norm = np.sqrt(1 + self.gains)
+        return self._shrink(vectors, 1 / (norm * (1 + norm)))
+
+    def solve(self, vectors: Array) -> Array:
+        """`H⁻¹` applied to `(n, any, d)`."""
+        return self._shrink(vectors, 1 / (1 + self.gains))
+
+    def regress(self, residuals: Array) -> Array:
+        """The minimiser of `|v|² + |r + J v|²`, for `(n, any, K)` residuals r."""
+        return -(residuals @ self.left.mT / (1 + self.gains)[:, None]) @ self.rows
+
+    def newton_step(self, unknowns: Array, residual: Array) -> Array:
+        """`-H⁻¹ (v + Jᵀr)`, arranged so that precise observations cause no cancellation."""
+        return (self.regress(residual[:, None]) - self.solve(unknowns[:, None]))[:, 0]
+
+    def gradient(self, unknowns: Array, residual: Array) -> Array:
+        return unknowns + (residual[:, None] @ self.left.mT @ self.rows)[:, 0]
+
+    def _shrink(self, vectors: Array, amounts: Array) -> Array:
+        return vectors - (vectors @ self.rows.mT * amounts[:, None]) @ self.rows
+
+    def _padded(self, rank: int) -> list[Array]:
+        missing = rank - self.gains.shape[1]
+        return [
+            np.concatenate([array, np.zeros((len(array), missing, *array.shape[2:]))], axis=1)
+            for array in (self.left, self.rows, self.gains)
+        ]

@@ -1,0 +1,158 @@
+"""Implicit particle filters: minimise F for each parent, then sample around the minimum.
+
+`cost` defines F, `minimise` finds its minimum, and `maps` turns reference samples into particles
+and weights. The three filters differ in the minimiser, the map, and how many steps F covers.
+"""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from implicitda.filters.base import Count, Filter, Positive
+from implicitda.filters.cost import Cost, Trajectory, blocks
+from implicitda.filters.curvature import Curvature
+from implicitda.filters.maps import linear_map, random_map
+from implicitda.filters.minimise import Minimum, gauss_newton, lbfgs, steepest_descent
+from implicitda.filters.particle import ParticleFilter, Proposal, forecast
+from implicitda.filters.sir import bootstrap
+from implicitda.filters.window import Window
+from implicitda.models.arrays import Array, Indices
+from implicitda.models.model import Model
+
+
+class Minimising(Filter):
+    """The options of the filters that minimise F to convergence."""
+
+    minimiser: Literal["gauss-newton", "lbfgs"] = "gauss-newton"
+    tolerance: Positive = 1e-3
+    max_iterations: Count = 50
+    memory: Count = 30
+
+    def minimise(self, cost: Cost) -> Minimum:
+        if self.minimiser == "lbfgs":
+            return lbfgs(cost, self.tolerance, self.max_iterations, self.memory)
+        return gauss_newton(cost, self.tolerance, self.max_iterations)
+
+
+class _ImplicitSampler(ParticleFilter):
+    particles: Count = 10
+    map_tolerance: Positive = 1e-3
+
+    @abstractmethod
+    def minimise(self, cost: Cost) -> Minimum: ...
+
+    def sample(
+        self, cost: Cost, minimum: Trajectory, curvature: Curvature, reference: Array
+    ) -> tuple[Trajectory, Array]:
+        return random_map(cost, minimum, curvature, reference, self.map_tolerance)
+
+    def propose(
+        self, window: Window, parents: Array, lineage: Indices, rng: np.random.Generator
+    ) -> Proposal:
+        unknowns = window.length * window.model.rank
+        if unknowns == 0 or window.observed == 0:
+            return bootstrap(window, parents, lineage, rng)  # there is nothing to steer
+        reference = rng.standard_normal((len(lineage), unknowns))
+        states = np.empty((len(window.offsets), len(lineage), window.model.size))
+        log_weights, iterations = np.empty(len(lineage)), []
+        for block in blocks(len(lineage), window, unknowns):
+            distinct, copies = np.unique(lineage[block], return_inverse=True)
+            cost = Cost(window, parents[distinct])
+            found = self.minimise(cost)
+            sample, log_weights[block] = self.sample(
+                cost.take(copies),
+                found.at.take(copies),
+                found.curvature.take(copies),
+                reference[block],
+            )
+            states[:, block] = cost.observed_states(sample)
+            iterations.append(found.iterations)
+        mean_iterations = float(np.concatenate(iterations).mean())
+        return Proposal(list(states), log_weights + window.log_normaliser, mean_iterations)
+
+
+class ImplicitDescent(_ImplicitSampler):
+    """The paper's Algorithms 1 and 2: steepest descent, and a random map with L = I.
+
+    The default stop, at a change of F under 10%, is the paper's. It ends far from the minimum, so
+    the weights are only exact with a much smaller `tolerance`.
+    """
+
+    tolerance: Positive = 0.1
+    max_iterations: Count = 200
+    window: Count = 1
+
+    def minimise(self, cost: Cost) -> Minimum:
+        return steepest_descent(cost, self.tolerance, self.max_iterations)
+
+    def work(self, model: Model, gap: int) -> tuple[float, float]:
+        return 20 * self.particles, 40
+
+
+class _CurvatureShaped(Minimising, _ImplicitSampler):
+    map: Literal["random", "linear"] = "random"
+
+    def sample(
+        self, cost: Cost, minimum: Trajectory, curvature: Curvature, reference: Array
+    ) -> tuple[Trajectory, Array]:
+        if self.map == "linear":
+            return linear_map(cost, minimum, curvature, reference)
+        return super().sample(cost, minimum, curvature, reference)
+
+    def propose(
+        self, window: Window, parents: Array, lineage: Indices, rng: np.random.Generator
+    ) -> Proposal:
+        if window.offsets == (1,) and window.likelihoods[0].is_linear:
+            return _closed_form(window, parents, lineage, rng)
+        return super().propose(window, parents, lineage, rng)
+
+
+class Implicit(_CurvatureShaped):
+    """Minimises F to convergence, and shapes the map by its curvature.
+
+    `window` observations are assimilated at once, so that the earlier ones are smoothed.
+    """
+
+    window: Count = 1
+
+    def work(self, model: Model, gap: int) -> tuple[float, float]:
+        if gap == 1:
+            return self.particles, 5
+        return self.particles * (10 + min(model.rank * gap, 60)), 20
+
+
+class ImplicitSimplified(_CurvatureShaped):
+    """Runs the model freely up to the last step before an observation, and steers only that step."""
+
+    particles: Count = 20
+
+    def propose(
+        self, window: Window, parents: Array, lineage: Indices, rng: np.random.Generator
+    ) -> Proposal:
+        free = window.length - 1
+        if free > 0:
+            parents, lineage = (
+                forecast(window, parents, lineage, free, rng),
+                np.arange(len(lineage)),
+            )
+            window = replace(window, start=window.start + free, offsets=(1,))
+        return super().propose(window, parents, lineage, rng)
+
+
+def _closed_form(
+    window: Window, parents: Array, lineage: Indices, rng: np.random.Generator
+) -> Proposal:
+    """One step and a linear observation make F a quadratic, with one Hessian for all particles."""
+    model, likelihood = window.model, window.likelihoods[0]
+    stepped = model.advance(parents, window.start)
+    response = likelihood.tangent(stepped[:1], model.noise_factor.T[None])
+    curvature = Curvature.of(response.mT)
+    residual = likelihood.residual(stepped)
+    best = curvature.regress(residual[None])[0]
+    residual += best @ response[0]
+    least = (np.vecdot(best, best) + np.vecdot(residual, residual)) / 2
+    reference = rng.standard_normal((1, len(lineage), model.rank))
+    states = model.add_noise(stepped[lineage], best[lineage] + curvature.root(reference)[0])
+    return Proposal([states], likelihood.log_normaliser + curvature.log_det_root - least[lineage])

@@ -1,0 +1,90 @@
+"""The implicit mixture filter: every particle is a low-rank Gaussian.
+
+A point particle treats its past as certain, so data can only correct the noise since the last
+observation. Here F also has the window's starting state among its unknowns. In each window:
+
+1. Merge the components into about sqrt(particles) parents.
+2. Resample: share the particles out among the parents by weight, at least one each.
+3. Split each parent into that many narrower children, where its forecast spreads most.
+4. Minimise F for each child, fit a Gaussian there, and weigh it by its evidence.
+
+With one particle this is an iterated reduced-rank Kalman smoother.
+"""
+
+from math import isqrt
+
+import numpy as np
+from pydantic import Field
+
+from implicitda.filters.base import Count, Positive
+from implicitda.filters.belief import Belief, Estimate
+from implicitda.filters.components import ChildCost, Children, merge, split
+from implicitda.filters.cost import Cost, blocks
+from implicitda.filters.implicit import Minimising
+from implicitda.filters.laplace import laplace_fit
+from implicitda.filters.resampling import reweigh, systematic
+from implicitda.filters.window import Window
+from implicitda.models.model import Model
+
+
+class GaussianMinimising(Minimising):
+    """The options of the filters that carry a Gaussian of at most `rank` directions.
+
+    `inflation` multiplies its spread before each window of `window` observations.
+    """
+
+    rank: Count = 50
+    inflation: float = Field(default=1.0, ge=1)
+    window: Count = 1
+    tolerance: Positive = 0.05
+
+    def start(self, model: Model, rng: np.random.Generator) -> Belief:
+        return Belief.equally_weighted(model.initial_mean[None], model.initial_factor.T[None])
+
+    def work(self, model: Model, gap: int) -> tuple[float, float]:
+        directions = min(self.rank, model.size) + model.rank * gap * self.window / 2
+        return self.ensemble_size * (3 * directions + 200 / gap), 20
+
+    def numbers_held(self, model: Model) -> int:
+        return super().numbers_held(model) * min(self.rank, model.size)
+
+
+class ImplicitMixture(GaussianMinimising):
+    """A mixture of `particles` Gaussians. More of them follow posteriors further from Gaussian."""
+
+    particles: Count = 10
+
+    def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
+        parents = merge(belief, isqrt(self.particles), self.rank, rng)
+        assert parents.factors is not None
+        parents = Belief(parents.centres, parents.weights, self.inflation * parents.factors)
+        cost = ChildCost(window, parents, self._families(window, parents, rng))
+        shares = cost.weights
+
+        fits, iterations = [], []
+        for block in blocks(len(shares), window, cost.size * len(window.offsets)):
+            part = cost.take(np.arange(len(shares))[block])
+            found = self.minimise(part)
+            fits.append(laplace_fit(part, found, self.rank))
+            iterations.append(found.iterations)
+        evidence = np.concatenate([fit.log_evidence for fit in fits])
+        weights, log_likelihood, lost = reweigh(shares, evidence)
+        centres = np.concatenate([fit.centres for fit in fits], axis=1)
+        factors = np.concatenate([fit.factors for fit in fits], axis=1)
+        beliefs = [Belief(each, weights, rows) for each, rows in zip(centres, factors, strict=True)]
+        return window.estimates(beliefs, log_likelihood, float(np.hstack(iterations).mean()), lost)
+
+    def _families(
+        self, window: Window, parents: Belief, rng: np.random.Generator
+    ) -> list[Children]:
+        count = len(parents.weights)
+        extra = systematic(parents.weights, self.particles - count, rng.random())
+        whole = Cost(window, parents.centres, parents.factors)
+        families = []
+        for parent, children in enumerate(1 + np.bincount(extra, minlength=count)):
+            sensitivity = np.zeros((whole.size, 0))
+            if children > 1:
+                cost = whole.take(np.array([parent]))
+                sensitivity = cost.linearise(cost.free_run())[1][-1][0]
+            families.append(split(sensitivity, children, rng))
+        return families

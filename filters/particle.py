@@ -1,0 +1,83 @@
+"""The one particle-filter loop: resample if needed, propose, weigh in logs, estimate.
+
+SIR and the implicit filters differ only in `propose`. Resampling waits for the start of the next
+window, so that estimates are taken before it and a proposal can share work among a parent's copies.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic import Field
+
+from implicitda.filters.base import Count, Filter
+from implicitda.filters.belief import Belief, Estimate
+from implicitda.filters.resampling import jittered, reweigh, systematic
+from implicitda.filters.window import Window
+from implicitda.models.arrays import Array, Indices
+from implicitda.models.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """Particles `(n, m)` at each observation of a window, and their weights' log increments.
+
+    The increments keep their normalising constants: their mean is the marginal likelihood.
+    """
+
+    states: list[Array]
+    log_weights: Array
+    iterations: float = 0.0
+
+
+class ParticleFilter(Filter):
+    """Resamples when the effective sample size is below `resample_below * particles`.
+
+    `jitter` then moves duplicates apart, by that multiple of the usual kernel bandwidth.
+    """
+
+    particles: Count = 100
+    resample_below: float = Field(default=0.9, ge=0, le=1)
+    jitter: float = Field(default=0.0, ge=0)
+
+    @abstractmethod
+    def propose(
+        self, window: Window, parents: Array, lineage: Indices, rng: np.random.Generator
+    ) -> Proposal:
+        """Move particle j, which starts at `parents[lineage[j]]`, through the window."""
+
+    def start(self, model: Model, rng: np.random.Generator) -> Belief:
+        return Belief.equally_weighted(model.sample_prior(rng, self.particles))
+
+    def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
+        parents, lineage, weights = self._resampled(belief, rng)
+        proposal = self.propose(window, parents, lineage, rng)
+        # A particle can blow up in variables that no observation sees.
+        last = proposal.states[-1]
+        increments = np.where(np.isfinite(np.vecdot(last, last)), proposal.log_weights, np.nan)
+        weights, log_likelihood, lost = reweigh(weights, increments)
+        beliefs = [Belief(states, weights) for states in proposal.states]
+        return window.estimates(beliefs, log_likelihood, proposal.iterations, lost)
+
+    def _resampled(self, belief: Belief, rng: np.random.Generator) -> tuple[Array, Indices, Array]:
+        count = self.particles
+        if belief.effective_size >= self.resample_below * count * (1 - 1e-12):
+            return belief.centres, np.arange(count), belief.weights
+        ancestors = systematic(belief.weights, count, rng.random())
+        uniform = np.full(count, 1 / count)
+        if self.jitter:
+            return jittered(belief, ancestors, self.jitter, rng), np.arange(count), uniform
+        distinct, lineage = np.unique(ancestors, return_inverse=True)
+        return belief.centres[distinct], lineage, uniform
+
+
+def forecast(
+    window: Window, parents: Array, lineage: Indices, steps: int, rng: np.random.Generator
+) -> Array:
+    """Run the particles freely for `steps`; a parent's copies share the first deterministic step."""
+    if steps == 0:
+        return parents[lineage]
+    model = window.model
+    stepped = model.advance(parents, window.start)[lineage]
+    states = model.add_noise(stepped, rng.standard_normal((len(lineage), model.rank)))
+    return window.free_run(states, 1, steps, rng)

@@ -1,0 +1,47 @@
+"""Weights in logarithms, systematic resampling, and jitter."""
+
+import numpy as np
+
+from implicitda.filters.belief import Belief, DivergenceError
+from implicitda.filters.factors import compress
+from implicitda.models.arrays import Array, Indices
+
+
+def reweigh(weights: Array, log_increments: Array) -> tuple[Array, float, int]:
+    """The new weights, the log of the increments' weighted mean, and how many were lost.
+
+    An increment that is not finite marks a particle that blew up; it gets weight zero.
+    """
+    alive, sound = weights > 0, np.isfinite(log_increments)
+    if not (alive & sound).any():
+        raise DivergenceError("every particle blew up")
+    logs = np.full(len(weights), -np.inf)
+    logs[alive & sound] = np.log(weights[alive & sound]) + log_increments[alive & sound]
+    scaled = np.exp(logs - logs.max())
+    total = scaled.sum()
+    return scaled / total, float(logs.max() + np.log(total)), int((alive & ~sound).sum())
+
+
+def systematic(weights: Array, count: int, offset: float) -> Indices:
+    """`count` sorted ancestors, from evenly spaced positions shifted by `offset` in [0, 1)."""
+    # Leaving out zero weights, and the last edge, keeps rounding from ever choosing a dead particle.
+    alive = np.flatnonzero(weights > 0)
+    edges = np.cumsum(weights[alive])
+    positions = (np.arange(count) + offset) / max(count, 1) * edges[-1]
+    return alive[np.searchsorted(edges[:-1], positions, side="right")]
+
+
+def jittered(belief: Belief, ancestors: Indices, scale: float, rng: np.random.Generator) -> Array:
+    """The resampled particles, with every duplicate moved by a kernel of the weighted covariance.
+
+    The bandwidth is `scale * particles^(-1 / (state + 4))`.
+    """
+    particles = belief.centres[ancestors]
+    count, size = particles.shape
+    copies = np.bincount(ancestors)[ancestors] > 1
+    unbiased = 1 / max(1 - 1 / belief.effective_size, 1 / count)
+    kernel = (
+        scale * count ** (-1 / (size + 4)) * np.sqrt(unbiased) * compress(belief.factor(), size)
+    )
+    particles[copies] += rng.standard_normal((copies.sum(), len(kernel))) @ kernel
+    return particles

@@ -1,0 +1,31 @@
+"""Sampling-importance-resampling: the model alone moves the particles, and the data weigh them."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from implicitda.filters.base import Count
+from implicitda.filters.particle import ParticleFilter, Proposal, forecast
+from implicitda.filters.window import Window
+from implicitda.models.arrays import Array, Indices
+
+
+def bootstrap(
+    window: Window, parents: Array, lineage: Indices, rng: np.random.Generator
+) -> Proposal:
+    states = [forecast(window, parents, lineage, window.offsets[0], rng)]
+    for first, last in pairwise(window.offsets):
+        states.append(window.free_run(states[-1], first, last, rng))
+    densities = [each.log_density(x) for each, x in zip(window.likelihoods, states, strict=True)]
+    return Proposal(states, np.sum(densities, axis=0))
+
+
+class SIR(ParticleFilter):
+    """The bootstrap particle filter."""
+
+    particles: Count = 1000
+
+    def propose(
+        self, window: Window, parents: Array, lineage: Indices, rng: np.random.Generator
+    ) -> Proposal:
+        return bootstrap(window, parents, lineage, rng)

@@ -1,0 +1,63 @@
+"""The stretch of model steps from one estimate to the next, with its observations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from implicitda.filters.belief import Belief, Estimate, Observation
+from implicitda.models.arrays import Array
+from implicitda.models.model import Model
+from implicitda.models.sensor import Likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """Observation i comes `offsets[i]` steps after step `start`; the last one ends the window."""
+
+    model: Model
+    start: int
+    offsets: tuple[int, ...]
+    likelihoods: tuple[Likelihood, ...]
+
+    @classmethod
+    def covering(cls, model: Model, start: int, observations: Sequence[Observation]) -> "Window":
+        return cls(
+            model,
+            start,
+            tuple(each.step - start for each in observations),
+            tuple(
+                model.sensor.likelihood(each.values, each.step * model.time_step)
+                for each in observations
+            ),
+        )
+
+    @property
+    def length(self) -> int:
+        return self.offsets[-1]
+
+    @property
+    def observed(self) -> int:
+        """How many numbers are observed in the whole window."""
+        return sum(likelihood.size for likelihood in self.likelihoods)
+
+    @property
+    def log_normaliser(self) -> float:
+        return sum(likelihood.log_normaliser for likelihood in self.likelihoods)
+
+    def free_run(self, states: Array, first: int, last: int, rng: np.random.Generator) -> Array:
+        """Run the noisy model from offset `first` to offset `last`."""
+        for index in range(self.start + first, self.start + last):
+            noise = rng.standard_normal((len(states), self.model.rank))
+            states = self.model.advance(states, index, noise)
+        return states
+
+    def estimates(
+        self, beliefs: Sequence[Belief], log_likelihood: float, iterations: float, lost: int
+    ) -> list[Estimate]:
+        """An estimate for each observation; the last carries the window's diagnostics."""
+        steps = [self.start + offset for offset in self.offsets]
+        earlier = [
+            Estimate(*pair, iterations=iterations) for pair in zip(steps, beliefs, strict=True)
+        ]
+        return [*earlier[:-1], Estimate(steps[-1], beliefs[-1], log_likelihood, iterations, lost)]

@@ -1,0 +1,159 @@
+"""Tests that users run on their own model, each with the fix for a failure."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from implicitda.models.arrays import Array
+from implicitda.models.functions import Batched, StateFunction, agree, differences
+from implicitda.models.model import Model
+
+Level = Literal["ok", "note", "error"]
+_Verdict = tuple[Level, str]
+
+_SAMPLES = 20
+_DIRECTIONS = 2
+_DERIVATIVE_TOLERANCE = 1e-4
+_BLOWN_UP = 1e8
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    level: Level
+    message: str
+
+
+def check_model(model: Model, steps: int = 100) -> list[Finding]:
+    """Check shapes, batching, side effects, derivatives, and `steps` steps of free running."""
+    states = model.sample_prior(np.random.default_rng(0), _SAMPLES)
+    states = model.add_noise(states, np.random.default_rng(1).normal(size=(_SAMPLES, model.rank)))
+    checks: dict[str, Callable[[], _Verdict]] = {
+        "shapes": lambda: _shapes(model, states),
+        "step": lambda: _behaviour(model.step, states),
+        "observation": lambda: _behaviour(model.observe, states),
+        "tangent": lambda: _tangent(model, states),
+        "adjoint": lambda: _adjoint(model, states),
+        "observation_jacobian": lambda: _observation_jacobian(model, states),
+        "blow-up": lambda: _free_run(model, states, steps),
+    }
+    findings = []
+    for name, check in checks.items():
+        try:
+            with np.errstate(all="ignore"):
+                findings.append(Finding(name, *check()))
+        except Exception as error:
+            message = f"raised {type(error).__name__}: {error}; fix the function so that it runs"
+            findings.append(Finding(name, "error", message))
+    return findings
+
+
+def _shapes(model: Model, states: Array) -> _Verdict:
+    for name, function, size in (
+        ("step", model.step, model.size),
+        ("observation", model.observe, model.observation_size),
+    ):
+        for count in (1, 2, _SAMPLES):
+            shape = function(states[:count].copy(), 0.0).shape
+            if shape != (count, size):
+                return "error", f"{name} returns {shape} for {count} states; want {(count, size)}"
+    return "ok", (
+        f"{model.size} variables, noise of rank {model.rank}, {model.observation_size} observed"
+    )
+
+
+def _behaviour(function: StateFunction, states: Array) -> _Verdict:
+    given = states.copy()
+    first = function(given, 0.0)
+    kept = first.copy()
+    if not np.array_equal(given, states) or (isinstance(function, Batched) and function.mutates):
+        return "error", "it mutates its input; write `x = x + ...` for `x += ...`, or copy x first"
+    function(states[::-1].copy(), 0.0)
+    if not np.array_equal(first, kept, equal_nan=True):
+        return "error", "it reuses its output array between calls; return a new array"
+    if not agree(function(states.copy(), 0.0), kept):
+        return "error", (
+            "two calls on the same states differ; draw no random numbers and keep no state in it. "
+            "Noise belongs in noise_factor or observation_covariance"
+        )
+    if not agree(np.vstack([function(state[None].copy(), 0.0) for state in states]), kept):
+        return "error", (
+            "a state's result depends on the rest of the batch; give np.roll, sum and the like "
+            "axis=-1, or pass batched=False"
+        )
+    if isinstance(function, Batched) and function.loops:
+        return "note", "it is called one state at a time; one that takes (n, m) is much faster"
+    return "ok", "repeatable, consistent across a batch, and leaves its input alone"
+
+
+def _random_directions(model: Model, seed: int) -> Array:
+    normals = np.random.default_rng(seed).standard_normal((_SAMPLES, _DIRECTIONS, model.size))
+    return normals * model.sensor.state_scale
+
+
+def _compare(given: Array, expected: Array, fix: str) -> _Verdict:
+    if given.shape != expected.shape:
+        return "error", f"it returns shape {given.shape}; return {expected.shape}"
+    error = np.linalg.norm(given - expected) / (np.linalg.norm(expected) or 1.0)
+    if error <= _DERIVATIVE_TOLERANCE:
+        return "ok", f"agrees with differences to {error:.0e}"
+    return "error", f"it is off from differences by {error:.1e}; {fix}, or leave it out"
+
+
+def _tangent(model: Model, states: Array) -> _Verdict:
+    if not model.has_tangent:
+        return "note", "none given; differences cost two model steps for each direction"
+    directions = _random_directions(model, 2)
+    expected = differences(model.step, states, 0.0, directions, model.sensor.state_scale)
+    given = model.tangent(states, 0, directions)
+    return _compare(given, expected, "it must be the derivative of the discrete step")
+
+
+def _adjoint(model: Model, states: Array) -> _Verdict:
+    if not model.has_adjoint:
+        return "note", (
+            f"none given; a gradient at gap r costs about {model.rank} r² model steps by "
+            "differences in the noise coordinates, against 2 r with an adjoint or jax_model"
+        )
+    directions = _random_directions(model, 2)
+    covectors = _random_directions(model, 3) / model.sensor.state_scale**2
+    pushed = differences(model.step, states, 0.0, directions, model.sensor.state_scale)
+    pulled = model.adjoint(states, 0, covectors)
+    if pulled.shape != covectors.shape:
+        return "error", f"it returns shape {pulled.shape}; return {covectors.shape}"
+    fix = "it must be the transposed derivative of the discrete step"
+    return _compare(np.vecdot(pulled, directions), np.vecdot(covectors, pushed), fix)
+
+
+def _observation_jacobian(model: Model, states: Array) -> _Verdict:
+    if model.sensor.is_linear:
+        return "ok", "the observation is a matrix"
+    if model.sensor.jacobian is None:
+        return "note", "none given; differences are used. Pass a linear observation as a matrix"
+    directions = _random_directions(model, 2)
+    expected = differences(model.observe, states, 0.0, directions, model.sensor.state_scale)
+    given = directions @ model.sensor.jacobian(states, 0.0).mT
+    return _compare(given, expected, "it must return the (n, k, m) derivative of the observation")
+
+
+def _free_run(model: Model, states: Array, steps: int) -> _Verdict:
+    rng = np.random.default_rng(4)
+    limit = _BLOWN_UP * max(model.sensor.state_scale.max(), 1.0)
+    first = None
+    for index in range(steps):
+        states = model.advance(states, index, rng.standard_normal((len(states), model.rank)))
+        sound = (np.abs(states) < limit).all(axis=1)
+        if not sound.all():
+            first = first or index + 1
+            states = states[sound]
+        if not len(states):
+            break
+    if first is None:
+        return "ok", f"{_SAMPLES} free runs stay bounded for {steps} steps"
+    lost = _SAMPLES - len(states)
+    return "error" if 2 * lost >= _SAMPLES else "note", (
+        f"{lost} of {_SAMPLES} free runs blow up within {steps} steps, the first at step {first}; "
+        "shorten the time step or the run, or reduce the noise"
+    )

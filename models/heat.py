@@ -1,0 +1,83 @@
+"""The semi-linear stochastic heat equation `u_t = u_xx + Γ(u) + W_t` on [0, 1], u = 0 at the ends.
+
+The state is the coefficients of u in the orthonormal basis `sqrt(2) sin(kπx)`. In that basis the
+noise amplitudes are `exp(-k)` for the first `noise_modes` coefficients, and zero for the rest.
+"""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+
+from implicitda.models.arrays import Array, times
+from implicitda.models.errors import require, unknown
+from implicitda.models.fields import Field
+from implicitda.models.model import Model
+
+Pointwise = Callable[[Array], Array]
+
+_REACTIONS: dict[str, tuple[Pointwise, Pointwise]] = {
+    "none": (np.zeros_like, np.zeros_like),
+    "allen-cahn": (lambda u: u - u * u * u, lambda u: 1 - 3 * u * u),
+    "cubic": (lambda u: -u * u * u, lambda u: -3 * u * u),
+    "sine": (np.sin, np.cos),
+}
+_MAX_MODES = 5000
+
+
+def heat(
+    *,
+    modes: int = 32,
+    noise_modes: int = 5,
+    noise: float = 1.0,
+    nonlinearity: Literal["none", "allen-cahn", "cubic", "sine"] = "allen-cahn",
+    strength: float = 15.0,
+    time_step: float = 0.005,
+    initial_spread: float = 0.5,
+    stations: int = 8,
+    observation_std: float = 0.01,
+) -> Model:
+    """Γ is `strength` times `u - u³`, `-u³`, `sin u` or nothing; diffusion is implicit.
+
+    u starts near `sqrt(2) sin(πx)` and is observed at equally spaced interior stations.
+    """
+    require(nonlinearity in _REACTIONS, unknown("nonlinearity", nonlinearity, _REACTIONS))
+    require(1 <= modes <= _MAX_MODES, f"modes must be 1 to {_MAX_MODES}, not {modes}")
+    require(0 <= noise_modes <= modes, f"noise_modes must be 0 to modes, {modes}")
+    require(1 <= stations <= _MAX_MODES, f"stations must be 1 to {_MAX_MODES}")
+    require(time_step > 0, f"time_step must be positive, not {time_step}")
+    require(observation_std > 0, f"observation_std must be positive, not {observation_std}")
+    reaction, reaction_slope = _REACTIONS[nonlinearity]
+    k = np.arange(1.0, modes + 1)
+
+    def basis_at(count: int) -> Array:
+        points = np.linspace(0, 1, count + 2)[1:-1]
+        basis: Array = np.sqrt(2) * np.sin(np.pi * np.outer(k, points))
+        return basis
+
+    # Twice as many points as modes project a cubic exactly.
+    to_grid = basis_at(2 * modes)
+    project = time_step * strength * to_grid.T / (2 * modes + 1)
+    damping = 1 / (1 + time_step * (np.pi * k) ** 2)
+
+    def step(states: Array, time: float) -> Array:
+        return (states + reaction(states @ to_grid) @ project) * damping
+
+    def react(states: Array, vectors: Array) -> Array:
+        slope = reaction_slope(states @ to_grid)[:, None]
+        return vectors + times(slope * times(vectors, to_grid), project)
+
+    amplitudes = np.eye(modes, noise_modes) * np.exp(-k[:noise_modes])
+    return Model(
+        step=step,
+        tangent=lambda states, time, directions: react(states, directions) * damping,
+        adjoint=lambda states, time, covectors: react(states, covectors * damping),
+        batched=True,
+        time_step=time_step,
+        noise_factor=noise * np.sqrt(time_step) * amplitudes,
+        initial_mean=np.eye(modes)[0],
+        initial_factor=initial_spread * amplitudes,
+        observation=basis_at(stations).T,
+        observation_covariance=observation_std**2,
+        fields=[Field("u", k, "sine mode", lambda values, other: values @ (k[:, None] == other))],
+    )

@@ -1,0 +1,184 @@
+"""Lorenz-63 and Lorenz-96. The defaults are the usual benchmark set-ups, with no model noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from implicitda.models.arrays import Array
+from implicitda.models.errors import require, unknown
+from implicitda.models.functions import StateFunction
+from implicitda.models.model import Model
+from implicitda.models.runge_kutta import RungeKutta, VectorField
+
+ObservationKind = Literal["linear", "quadratic", "cubic"]
+_POWERS = {"linear": 1, "quadratic": 2, "cubic": 3}
+_MAX_SIZE = 5000
+
+
+@dataclass(frozen=True)
+class _Convection:
+    sigma: float
+    rho: float
+    beta: float
+
+    def rate(self, state: Array) -> Array:
+        x, y, z = _components(state)
+        return _vector(self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z)
+
+    def tangent(self, state: Array, direction: Array) -> Array:
+        (x, y, z), (dx, dy, dz) = _components(state), _components(direction)
+        return _vector(
+            self.sigma * (dy - dx),
+            (self.rho - z) * dx - dy - x * dz,
+            y * dx + x * dy - self.beta * dz,
+        )
+
+    def adjoint(self, state: Array, covector: Array) -> Array:
+        (x, y, z), (p, q, r) = _components(state), _components(covector)
+        return _vector(
+            (self.rho - z) * q + y * r - self.sigma * p,
+            self.sigma * p - q + x * r,
+            -x * q - self.beta * r,
+        )
+
+
+def _components(vector: Array) -> tuple[Array, Array, Array]:
+    return vector[..., 0], vector[..., 1], vector[..., 2]
+
+
+def _vector(x: Array, y: Array, z: Array) -> Array:
+    vector = np.empty((*x.shape, 3))
+    vector[..., 0], vector[..., 1], vector[..., 2] = x, y, z
+    return vector
+
+
+@dataclass(frozen=True)
+class _Ring:
+    forcing: float
+
+    def rate(self, x: Array) -> Array:
+        return (_at(x, 1) - _at(x, -2)) * _at(x, -1) - x + self.forcing
+
+    def tangent(self, x: Array, direction: Array) -> Array:
+        return (
+            (_at(direction, 1) - _at(direction, -2)) * _at(x, -1)
+            + (_at(x, 1) - _at(x, -2)) * _at(direction, -1)
+            - direction
+        )
+
+    def adjoint(self, x: Array, covector: Array) -> Array:
+        carried = covector * _at(x, -1)
+        sheared = covector * (_at(x, 1) - _at(x, -2))
+        return _at(carried, -1) - _at(carried, 2) + _at(sheared, 1) - covector
+
+
+def _at(x: Array, offset: int) -> Array:
+    """Element i of the result is x[i + offset], around the ring."""
+    return np.concatenate([x[..., offset:], x[..., :offset]], axis=-1)
+
+
+def lorenz63(
+    *,
+    sigma: float = 10.0,
+    rho: float = 28.0,
+    beta: float = 8 / 3,
+    time_step: float = 0.01,
+    noise: float = 0.0,
+    forced: Sequence[int] | None = None,
+    observed: Sequence[int] | None = None,
+    observation: ObservationKind = "linear",
+    observation_variance: float = 2.0,
+    initial_variance: float = 2.0,
+) -> Model:
+    """`noise` is the standard deviation per root of time on the `forced` variables.
+
+    `forced` and `observed` list indices, by default all. The observation is x, x² or x³.
+    """
+    return _assemble(
+        _Convection(sigma, rho, beta),
+        np.array([1.509, -1.531, 25.46]),
+        time_step,
+        noise,
+        forced,
+        observed,
+        observation,
+        observation_variance,
+        initial_variance,
+    )
+
+
+def lorenz96(
+    *,
+    size: int = 40,
+    forcing: float = 8.0,
+    time_step: float = 0.05,
+    noise: float = 0.0,
+    forced: Sequence[int] | None = None,
+    observed: Sequence[int] | None = None,
+    observation: ObservationKind = "linear",
+    observation_variance: float = 1.0,
+    initial_variance: float = 0.001,
+) -> Model:
+    """A ring of `size` variables. Noise and observations are as in `lorenz63`."""
+    require(4 <= size <= _MAX_SIZE, f"size must be 4 to {_MAX_SIZE}, not {size}")
+    return _assemble(
+        _Ring(forcing),
+        np.eye(1, size)[0],
+        time_step,
+        noise,
+        forced,
+        observed,
+        observation,
+        observation_variance,
+        initial_variance,
+    )
+
+
+def _assemble(
+    field: VectorField,
+    mean: Array,
+    time_step: float,
+    noise: float,
+    forced: Sequence[int] | None,
+    observed: Sequence[int] | None,
+    kind: str,
+    observation_variance: float,
+    initial_variance: float,
+) -> Model:
+    require(kind in _POWERS, unknown("observation", kind, _POWERS))
+    require(time_step > 0, f"time_step must be positive, not {time_step}")
+    require(min(noise, initial_variance) >= 0, "noise and initial_variance cannot be negative")
+    require(observation_variance > 0, "observation_variance must be positive")
+    require(observed is None or len(observed), "observed must list at least one variable")
+    selection = _select("observed", observed, mean.size)
+    power = _POWERS[kind]
+    observation: StateFunction | Array = (
+        selection if power == 1 else lambda states, time: (states @ selection.T) ** power
+    )
+
+    def jacobian(states: Array, time: float) -> Array:
+        return power * (states @ selection.T)[..., None] ** (power - 1) * selection
+
+    dynamics = RungeKutta(field, time_step)
+    return Model(
+        step=dynamics.step,
+        tangent=dynamics.tangent,
+        adjoint=dynamics.adjoint,
+        batched=True,
+        time_step=time_step,
+        noise_factor=noise * np.sqrt(time_step) * _select("forced", forced, mean.size).T,
+        initial_mean=mean,
+        initial_factor=np.sqrt(initial_variance) * np.eye(mean.size),
+        observation=observation,
+        observation_jacobian=jacobian,
+        observation_covariance=observation_variance,
+    )
+
+
+def _select(name: str, indices: Sequence[int] | None, size: int) -> Array:
+    if indices is None:
+        return np.eye(size)
+    require(all(0 <= i < size for i in indices), f"{name} must list indices from 0 to {size - 1}")
+    return np.eye(size)[list(indices)]

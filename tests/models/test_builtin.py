@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from reference import linear_parameters
+from scipy.integrate import solve_ivp
+
+from implicitda.models import check_model, geomagnetic, heat, linear, lorenz63, lorenz96
+
+MODELS = {
+    "geomagnetic": geomagnetic,
+    "geomagnetic-odd": lambda: geomagnetic(order=41),
+    "heat": heat,
+    "heat-cubic": lambda: heat(nonlinearity="cubic"),
+    "heat-sine": lambda: heat(nonlinearity="sine"),
+    "linear": lambda: linear(**linear_parameters()),
+    "lorenz63": lambda: lorenz63(noise=1, forced=[0], observation="cubic"),
+    "lorenz96": lambda: lorenz96(initial_variance=4, observation="quadratic", observed=[1, 5]),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_derivatives_pass_dot_product_and_difference_tests(name):
+    model, rng = MODELS[name](), np.random.default_rng(0)
+    states = model.sample_prior(rng, 3)
+    directions, covectors = rng.standard_normal((2, 3, 17, model.size))
+    pushed = model.tangent(states, 0, directions)
+    pulled = model.adjoint(states, 0, covectors)
+    np.testing.assert_allclose(np.vecdot(pushed, covectors), np.vecdot(directions, pulled), 1e-9)
+    ahead, behind = (model.advance(states + h * directions[:, 5], 0) for h in (1e-6, -1e-6))
+    np.testing.assert_allclose(pushed[:, 5], (ahead - behind) / 2e-6, atol=1e-6)
+    assert {finding.level for finding in check_model(model)} == {"ok"}
+
+
+def lorenz63_rate(time, s):
+    return [10 * (s[1] - s[0]), s[0] * (28 - s[2]) - s[1], s[0] * s[1] - 8 / 3 * s[2]]
+
+
+def lorenz96_rate(time, x):
+    return [(x[(i + 1) % 40] - x[i - 2]) * x[i - 1] - x[i] + 8 for i in range(40)]
+
+
+@pytest.mark.parametrize(("build", "rate"), [(lorenz63, lorenz63_rate), (lorenz96, lorenz96_rate)])
+def test_lorenz_follows_its_equation(build, rate):
+    model = build(time_step=0.002, initial_variance=4)
+    start = state = model.sample_prior(np.random.default_rng(0), 1)
+    for index in range(100):
+        state = model.advance(state, index)
+    exact = solve_ivp(rate, (0, 0.2), start[0], rtol=1e-11, atol=1e-11).y[:, -1]
+    np.testing.assert_allclose(state[0], exact, atol=1e-6)
+
+
+def test_heat_projects_its_reaction_and_forces_the_first_modes():
+    model = heat(modes=8, noise_modes=3, nonlinearity="cubic", strength=1, time_step=0.01)
+    # (sqrt(2) sin)^3 is 3/2 of the first basis function less 1/2 of the third.
+    reaction = np.array([-1.5, 0, 0.5, 0, 0, 0, 0, 0])
+    expected = (model.initial_mean + 0.01 * reaction) / (1 + 0.01 * (np.pi * np.arange(1, 9)) ** 2)
+    np.testing.assert_allclose(model.advance(model.initial_mean[None], 0)[0], expected, atol=1e-14)
+    np.testing.assert_allclose(model.noise_factor, 0.1 * np.eye(8, 3) * np.exp([-1, -2, -3]))
