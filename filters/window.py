@@ -10,6 +10,9 @@ from implicitda.models.arrays import Array
 from implicitda.models.model import Model
 from implicitda.models.sensor import Likelihood
 
+_FEWEST_ROWS = 40
+_CACHED_NUMBERS = 20_000
+
 
 @dataclass(frozen=True, eq=False)
 class Window:
@@ -47,10 +50,18 @@ class Window:
 
     def free_run(self, states: Array, first: int, last: int, rng: np.random.Generator) -> Array:
         """Run the noisy model from offset `first` to offset `last`."""
-        for index in range(self.start + first, self.start + last):
-            noise = rng.standard_normal((len(states), self.model.rank))
-            states = self.model.advance(states, index, noise)
-        return states
+        if first == last:
+            return states
+        result = np.empty_like(states)
+        # Each block takes all its steps while it is in cache.
+        rows = max(_FEWEST_ROWS, _CACHED_NUMBERS // self.model.size)
+        for start in range(0, len(states), rows):
+            block = states[start : start + rows]
+            for index in range(self.start + first, self.start + last):
+                noise = rng.standard_normal((len(block), self.model.rank))
+                block = self.model.advance(block, index, noise)
+            result[start : start + rows] = block
+        return result
 
     def estimates(
         self, beliefs: Sequence[Belief], log_likelihood: float, iterations: float, lost: int

@@ -1,0 +1,20 @@
+"""Running studies on Dask clusters, with or without Prefect. Importing this loads neither."""
+
+from typing import TYPE_CHECKING, Any
+
+from implicitda.flows.environment import NO_ANALYTICS, set_defaults
+
+if TYPE_CHECKING:
+    from implicitda.flows.api import run_convergence, run_study
+
+__all__ = ["run_convergence", "run_study"]
+
+set_defaults(NO_ANALYTICS)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from implicitda.flows import api
+
+    return getattr(api, name)

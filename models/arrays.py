@@ -1,5 +1,6 @@
 """Array types, and checked conversion of what users pass as vectors and covariances."""
 
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -95,5 +96,5 @@ def covariance_factor(
 def times(rows: Array, matrix: Array) -> Array:
     """`rows @ matrix` as one BLAS call, however many leading axes `rows` has."""
     leading = rows.shape[:-1]
-    product = rows.reshape(int(np.prod(leading)), rows.shape[-1]) @ matrix
+    product = rows.reshape(prod(leading), rows.shape[-1]) @ matrix
     return product.reshape(*leading, matrix.shape[1])

@@ -21,7 +21,6 @@ from implicitda.models.arrays import (
     as_matrix,
     as_vector,
     covariance_factor,
-    times,
 )
 from implicitda.models.errors import InputError, require
 from implicitda.models.fields import FieldsLike, as_fields
@@ -76,6 +75,7 @@ class Model:
             "initial", initial_factor, initial_covariance, size, EIGENVALUE_THRESHOLD
         )
         self.rank = self.noise_factor.shape[1]
+        self._noise_rows = np.ascontiguousarray(self.noise_factor.T)
         self.fields = as_fields(fields, size)
         ends = accumulate(field.size for field in self.fields)
         self.field_slices = {
@@ -139,7 +139,7 @@ class Model:
         return self.add_noise(stepped, noise)
 
     def add_noise(self, states: Array, noise: Array) -> Array:
-        forced = times(noise, self.noise_factor.T)
+        forced = noise @ self._noise_rows
         forced += states
         return forced
 

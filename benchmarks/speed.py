@@ -1,0 +1,169 @@
+"""CPU time per twin beside plain numpy and DAPPER, at gap 10 with 200 stations.
+
+Every contender runs each twin in turn, so that a drift in the machine's speed hits all alike.
+"""
+
+import json
+import os
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import plain
+from markdown_table import show
+
+from implicitda.filters import SIR, EnKF, Filter, Implicit, ImplicitDescent, ImplicitMixture, Stream
+from implicitda.models import Model, geomagnetic
+from implicitda.models.legendre import lobatto_grid
+from implicitda.pipeline.twin import Twin, simulate_twin
+
+GAP, STEPS = 10, 100
+DAPPER = "dapper==1.7.1"
+OURS: dict[str, Filter] = {
+    "sir 1000": SIR(particles=1000),
+    "enkf 500": EnKF(particles=500),
+    "implicit 10": Implicit(particles=10),
+    "implicit-descent 10": ImplicitDescent(particles=10),
+    "implicit-mixture 1": ImplicitMixture(particles=1),
+}
+TARGETS = [
+    ("sir 1000", "plain SIR 1000", 1.7),
+    ("enkf 500", "plain EnKF 500", 1.6),
+    ("enkf 500", "DAPPER EnKF 500", 2.5),
+    ("implicit 10", "plain EnKF 500", 1.0),
+    ("implicit-descent 10", "plain EnKF 500", 1.0),
+    ("implicit-mixture 1", "plain EnKF 500", 2.0),
+    ("implicit-mixture 1", "DAPPER EnKF 500", 3.0),
+]
+
+Contender = Callable[[int], tuple[float, plain.Array]]
+
+
+def plain_arrays(model: Model) -> dict[str, plain.Array]:
+    first = lobatto_grid(300).derivative()
+    second, inner, step = first @ first, slice(1, -1), model.time_step
+    return {
+        "time_step": np.array(step),
+        "variance": model.observation_covariance[0, 0],
+        "derivative": first[inner, inner].copy(),
+        "boundary_slope": first[inner, -1] - first[inner, 0],
+        "source": step * (second[inner, -1] - second[inner, 0]),
+        "solve_u": np.linalg.inv(np.eye(299) - step * 1e-3 * second[inner, inner]),
+        "solve_b": np.linalg.inv(np.eye(299) - step * second[inner, inner]),
+        "stations": model.observe.matrix[:, 299:].copy(),
+        "offset": model.observe.offset,
+        "noise_factor": model.noise_factor,
+        "initial_factor": model.initial_factor,
+        "initial_mean": model.initial_mean,
+    }
+
+
+def timed(run: Callable[[int], plain.Array]) -> Contender:
+    def contender(twin: int) -> tuple[float, plain.Array]:
+        started = time.process_time()
+        estimate = run(twin)
+        return time.process_time() - started, estimate
+
+    return contender
+
+
+@contextmanager
+def dapper(model: Model, twins: list[Twin]) -> Iterator[Contender]:
+    dense = [simulate_twin(model, 0, number, STEPS, 1).states for number in range(len(twins))]
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "problem.npz"
+        truths = [np.vstack([model.initial_mean, states]) for states in dense]
+        np.savez(file, **plain_arrays(model), gap=GAP, truths=truths, data=[t.data for t in twins])
+        script = Path(__file__).with_name("dapper_peer.py")
+        with subprocess.Popen(
+            ["uv", "run", "-q", "--no-project", "--isolated", "--with", DAPPER, script, file],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            env=os.environ | {"MPLBACKEND": "agg"},
+        ) as peer:
+
+            def contender(twin: int) -> tuple[float, plain.Array]:
+                print(twin, file=peer.stdin, flush=True)
+                seconds, estimate = json.loads(peer.stdout.readline())
+                return seconds, np.array(estimate)
+
+            yield contender
+
+
+def compare(count: int) -> None:
+    model = geomagnetic()
+    yardstick = plain.PlainModel(plain_arrays(model))
+    twins = [simulate_twin(model, 0, number, STEPS, GAP) for number in range(count)]
+
+    def ours(filter: Filter) -> Contender:
+        def run(twin: int) -> plain.Array:
+            series = zip(twins[twin].steps, twins[twin].data, strict=True)
+            return [each.belief.mean for each in Stream(model, filter, twin).run(series)][-1]
+
+        return timed(run)
+
+    def theirs(filter: Callable[..., plain.Array], size: int) -> Contender:
+        return timed(
+            lambda i: filter(yardstick, twins[i].data, GAP, size, np.random.default_rng(i))
+        )
+
+    with dapper(model, twins) as peer:
+        contenders = {name: ours(filter) for name, filter in OURS.items()} | {
+            "plain SIR 1000": theirs(plain.sir, 1000),
+            "plain EnKF 500": theirs(plain.enkf, 500),
+            "DAPPER EnKF 500": peer,
+        }
+        results = {name: [] for name in contenders}
+        for twin in [0, *range(count)]:
+            for name, contender in contenders.items():
+                seconds, estimate = contender(twin)
+                truth = twins[twin].states[-1, :299]
+                error = np.linalg.norm(estimate[:299] - truth) / np.linalg.norm(truth)
+                results[name].append((seconds, error))
+    seconds = {name: np.array(runs)[1:, 0] for name, runs in results.items()}  # less the warm-up
+    show(
+        ["filter", "CPU s per twin", "error in u, %"],
+        [
+            [name, f"{seconds[name].mean():.2f}", f"{100 * np.array(runs)[1:, 1].mean():.1f}"]
+            for name, runs in results.items()
+        ],
+    )
+    rows = []
+    for name, peer_name, target in TARGETS:
+        ratios = seconds[peer_name] / seconds[name]
+        ratio = seconds[peer_name].sum() / seconds[name].sum()
+        error = ratios.std(ddof=1) / np.sqrt(count)
+        rows.append([name, peer_name, f"{ratio:.2f} ± {error:.2f}", target])
+    show(["ours", "against", "times faster", "target"], rows)
+    step_efficiency(model, yardstick)
+
+
+def step_efficiency(model: Model, yardstick: plain.PlainModel) -> None:
+    """The step's matrix flops a second, beside the best that any product reaches here."""
+    rng = np.random.default_rng(0)
+    states = model.sample_prior(rng, 1000)
+    np.testing.assert_allclose(model.advance(states, 0), yardstick.step(states), atol=1e-8)
+    large, block, operator = rng.random((1200, 1200)), rng.random((40, 150)), rng.random((150, 150))
+    trials = {
+        "large product": (2 * 1200**3, lambda: large @ large),
+        "product in cache": (2 * 40 * 150**2 * 200, lambda: [block @ operator for _ in range(200)]),
+        "our step": (1000 * 8 * 2 * 150**2, lambda: model.advance(states, 0)),
+        "plain step": (1000 * 4 * 2 * 299**2, lambda: yardstick.step(states)),
+    }
+    best = dict.fromkeys(trials, np.inf)
+    for _ in range(15):
+        for name, (_, trial) in trials.items():
+            started = time.perf_counter()
+            trial()
+            best[name] = min(best[name], time.perf_counter() - started)
+    rates = {name: flops / best[name] / 1e9 for name, (flops, _) in trials.items()}
+    peak = max(rates.values())
+    show(
+        ["", "ms", "GFLOP/s", "share of peak"],
+        [[n, f"{1e3 * best[n]:.1f}", f"{r:.0f}", f"{r / peak:.0%}"] for n, r in rates.items()],
+    )

@@ -1,0 +1,102 @@
+"""Running a study with one call. The command line comes through here too."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+from implicitda.flows.profile import QueueProfile
+from implicitda.flows.request import Kind, make_request
+from implicitda.models.errors import require
+from implicitda.pipeline.config import Source
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from distributed import Client
+
+
+def run_study(
+    study: Source,
+    out: str | PathLike[str],
+    *,
+    workers: int | None = None,
+    cluster: Source | None = None,
+    client: "Client | None" = None,
+    prefect: bool = False,
+    report: bool = True,
+) -> "xr.Dataset":
+    """Run or resume `study`, a TOML file, a preset or a mapping, and return its results.
+
+    Workers come from `client`, from the `cluster` profile, or from a new local cluster. Raises
+    `InputError` for bad input, and `RunError` if the work could not be finished.
+    """
+    launch("study", study, out, prefect, client, workers=workers, cluster=cluster, report=report)
+    return _open(out)
+
+
+def run_convergence(
+    study: Source,
+    out: str | PathLike[str],
+    *,
+    workers: int | None = None,
+    cluster: Source | None = None,
+    client: "Client | None" = None,
+    prefect: bool = False,
+    report: bool = True,
+) -> "xr.Dataset":
+    """Like `run_study`, for a convergence study."""
+    launch(
+        "convergence", study, out, prefect, client, workers=workers, cluster=cluster, report=report
+    )
+    return _open(out)
+
+
+def launch(
+    kind: Kind,
+    study: Source,
+    out: str | PathLike[str],
+    prefect: bool,
+    client: "Client | None",
+    **options: Any,
+) -> None:
+    if client is not None:
+        require(
+            not prefect and options["workers"] is None and options["cluster"] is None,
+            "a client brings its own workers; leave out workers, cluster and prefect, or pass its "
+            "scheduler's address as cluster",
+        )
+        options["cluster"] = {"kind": "scheduler", "address": ""}
+    request = make_request(kind, study, out, **options)
+
+    # Each import below is slower than the checks before it.
+    from implicitda.pipeline.campaign import check_folder
+
+    check_folder(request.study, request.folder)
+    if isinstance(request.profile, QueueProfile):
+        from implicitda.flows.jobqueue import check_queue
+
+        check_queue(request.profile)
+    if prefect:
+        from implicitda.flows.orchestration import run_flow
+
+        run_flow(
+            kind,
+            study=_parameter(study),
+            out=str(out),
+            **options | {"cluster": _parameter(options["cluster"])},
+        )
+    else:
+        from implicitda.flows.execute import Runner
+
+        Runner().run(request, client)
+
+
+def _parameter(source: Source | None) -> str | dict[str, Any] | None:
+    if isinstance(source, Mapping):
+        return dict(source)
+    return None if source is None else str(source)
+
+
+def _open(out: str | PathLike[str]) -> "xr.Dataset":
+    from implicitda.pipeline.opening import open_results
+
+    return open_results(out)

@@ -1,0 +1,106 @@
+"""A Prefect API to talk to: the configured one, or a server of our own.
+
+Left alone, every Dask worker would start a server for itself, so one address is always pinned.
+"""
+
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from urllib.parse import urlsplit
+
+import httpx
+from prefect.events.worker import EventsWorker
+from prefect.logging.handlers import APILogWorker
+from prefect.settings import PREFECT_API_URL, PREFECT_UI_URL, temporary_settings
+
+from implicitda.flows import console
+from implicitda.models.errors import InputError
+from implicitda.pipeline.folder import RunError
+
+_START_SECONDS = 300
+_STOP_SECONDS = 20
+
+
+def is_reachable(api: str) -> bool:
+    """Any answer counts, since a server may want credentials even for this."""
+    try:
+        is_local = urlsplit(api).hostname in ("127.0.0.1", "localhost")
+        httpx.get(f"{api}/health", timeout=10, trust_env=not is_local, verify=False)
+    except (httpx.HTTPError, httpx.InvalidURL):
+        return False
+    return True
+
+
+@contextmanager
+def prefect_api(*, temporary: bool, host: str = "127.0.0.1", port: int = 0) -> Iterator[str]:
+    """Yield the API's address. A `temporary` server has a database that goes with it."""
+    if configured := PREFECT_API_URL.value():
+        if not is_reachable(configured):
+            raise RunError(
+                f"the configured Prefect API, {configured}, does not answer; start it, unset "
+                "PREFECT_API_URL, or pass --no-prefect"
+            )
+        yield configured
+        return
+    port = _free_port(host, port)
+    address = f"http://{'127.0.0.1' if host == '0.0.0.0' else host}:{port}"
+    api = f"{address}/api"
+    console.output.print("Starting a Prefect server...")
+    settings = {PREFECT_API_URL: api, PREFECT_UI_URL: address}
+    with _server(host, port, api, temporary), temporary_settings(settings):
+        try:
+            yield api
+        finally:
+            # Whatever is still queued would otherwise be retried for a minute as Python exits.
+            APILogWorker.drain_all(timeout=_STOP_SECONDS)
+            EventsWorker.drain_all(timeout=_STOP_SECONDS)
+
+
+def _free_port(host: str, port: int) -> int:
+    try:
+        with socket.create_server((host, port)) as probe:
+            return int(probe.getsockname()[1])
+    except (OSError, OverflowError) as error:
+        raise InputError(
+            f"cannot listen on {host}:{port} ({error}); choose another --port"
+        ) from None
+
+
+@contextmanager
+def _server(host: str, port: int, api: str, temporary: bool) -> Iterator[None]:
+    command = [sys.executable, "-P", "-m", "implicitda.flows.server_process", host, str(port)]
+    # The UI finds the API beside itself, so that it also works through an SSH tunnel.
+    environment = {"PREFECT_SERVER_UI_API_URL": "/api"} | dict(os.environ)
+    with (
+        tempfile.TemporaryFile() as log,
+        # Its own session keeps Ctrl-C from it until the flow has recorded its end.
+        subprocess.Popen(
+            [*command, "temporary" if temporary else "lasting"],
+            stdin=subprocess.PIPE,
+            stdout=log,
+            stderr=log,
+            env=environment,
+            start_new_session=True,
+        ) as process,
+    ):
+        try:
+            deadline = time.monotonic() + _START_SECONDS
+            while not is_reachable(api):
+                if process.poll() is not None or time.monotonic() > deadline:
+                    log.seek(0)
+                    reason = log.read().decode(errors="replace").strip().rpartition("\n")[2]
+                    raise RunError(f"the Prefect server did not start ({reason}); try --no-prefect")
+                time.sleep(0.25)
+            yield
+        finally:
+            assert process.stdin is not None
+            process.stdin.close()
+            try:
+                process.wait(_STOP_SECONDS)
+            except subprocess.TimeoutExpired:
+                process.kill()

@@ -1,0 +1,66 @@
+"""Drawing a study's cells, each in its filter's style."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from implicitda.pipeline.report.results import Results
+from implicitda.pipeline.report.style import legend, literal, series_styles
+
+_MOST_LINES = 16
+
+
+class Drawing:
+    """A study's results with the style of each filter."""
+
+    def __init__(self, results: Results) -> None:
+        self.results = results
+        self.styles = series_styles(results.grid.series, results.grid.columns["method"])
+
+    def style(self, row: int, **changes: Any) -> dict[str, Any]:
+        return self.styles[self.results.grid.series[row]] | changes
+
+    def label(self, row: int) -> str:
+        losses = self.results.losses(row)
+        return self.results.name(row) + (f", {losses}" if losses else "")
+
+    def cell_legend(self, figure: Figure, rows: Sequence[int], *more: Any) -> None:
+        legend(figure, [*more, *((self.label(row), self.style(row, marker="")) for row in rows)])
+
+    def series_legend(self, figure: Figure, cells: pd.DataFrame) -> None:
+        entries = []
+        for name, part in list(cells.groupby("_series", sort=False))[:_MOST_LINES]:
+            lost = (
+                f", {part[kind].sum()} {kind}"
+                for kind in ("diverged", "failed")
+                if part[kind].any()
+            )
+            entries.append((str(name) + "".join(lost), self.styles[str(name)]))
+        legend(figure, entries)
+
+    def curves(
+        self, axes: Axes, cells: pd.DataFrame, x: str, y: str, bars: Any = None, scale: float = 1
+    ) -> None:
+        """A line for each filter through its particle counts, on log axes."""
+        cells = cells.assign(_bar=0.0 if bars is None else bars.fillna(0))
+        for name, part in list(cells.groupby("_series", sort=False))[:_MOST_LINES]:
+            part, style = part.sort_values("particles"), self.styles[str(name)]
+            values, bar = scale * part[y], scale * part["_bar"]
+            reach = [np.minimum(bar, 0.9 * values), bar]
+            axes.errorbar(
+                part[x], values, reach, capsize=2 * (bars is not None), lw=1.2, ms=5, **style
+            )
+            lossy = (part["diverged"] + part["failed"]) > 0
+            hollow = style | {"linestyle": "", "mfc": "white", "zorder": 5}
+            axes.plot(part[x][lossy], values[lossy], ms=6, **hollow)
+
+    def dots(self, axes: Axes, rows: Sequence[int], values: Any, bars: Any) -> None:
+        """A labelled line for each cell."""
+        for place, (row, value, bar) in enumerate(zip(rows, values, bars, strict=True)):
+            axes.errorbar(value, place, xerr=np.nan_to_num(bar), capsize=2, **self.style(row))
+        axes.set_yticks(range(len(rows)), [literal(self.label(row)) for row in rows], fontsize=9)
+        axes.set_ylim(len(rows) - 0.5, -0.5)

@@ -1,0 +1,90 @@
+"""The report: every figure as PNG and PDF, and one HTML file that needs no network."""
+
+import base64
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import tomli_w
+from jinja2 import Environment, StrictUndefined
+
+from implicitda.pipeline.folder import write_file, writing
+from implicitda.pipeline.report import accuracy, honesty, states
+from implicitda.pipeline.report.drawing import Drawing
+from implicitda.pipeline.report.results import Results
+from implicitda.pipeline.report.style import Plate
+from implicitda.pipeline.store import Store
+
+_MOST_ROWS = 500
+_SECTIONS = {
+    "Error and cost": (accuracy.overview, accuracy.paired_differences),
+    "Accuracy in detail": (accuracy.by_condition, accuracy.histograms, accuracy.over_time),
+    "Is the uncertainty honest?": (
+        honesty.spread_against_error,
+        honesty.rank_histograms,
+        honesty.crps,
+    ),
+    "The problem": (states.reconstruction, states.prior, states.noise),
+}
+
+
+def study_plates(results: Results) -> Iterator[tuple[str, Plate]]:
+    drawing = Drawing(results)
+    for section, makers in _SECTIONS.items():
+        for make in makers:
+            if not results.cells.empty or make in (states.prior, states.noise):
+                yield from ((section, plate) for plate in make(drawing))
+
+
+def write_report(
+    store: Store,
+    notice: str,
+    finding: list[str],
+    plates: Iterable[tuple[str, Plate]],
+    tables: Mapping[str, pd.DataFrame],
+) -> bytes | None:
+    """Returns the first figure as a PNG."""
+    folder = store.folder.path / "figures"
+    earlier = store.folder.note("figures").get("stems", [])
+    sections: dict[str, list[dict[str, str]]] = {}
+    first, stems = None, []
+    for section, plate in plates:
+        png = plate.save(folder)
+        first = first or png
+        stems.append(plate.stem)
+        image = {
+            "data": base64.b64encode(png).decode(),
+            "caption": plate.caption,
+            "stem": plate.stem,
+        }
+        sections.setdefault(section, []).append(image)
+    # A figure from an earlier report would pass for a current one.
+    for stale in folder.glob("*.p[nd][gf]"):
+        if stale.stem in earlier and stale.stem not in stems:
+            with writing(stale):
+                stale.unlink()
+    store.folder.write_note("figures", {"stems": stems})
+
+    template = Path(__file__).with_name("page.html.jinja").read_text(encoding="utf-8")
+    environment = Environment(autoescape=True, undefined=StrictUndefined)
+    page = environment.from_string(template).render(
+        attributes=store.attributes,
+        notice=notice,
+        finding=finding,
+        sections=sections,
+        tables={title: table for title, table in tables.items() if len(table)},
+        most_rows=_MOST_ROWS,
+        config=tomli_w.dumps(_without_none(store.attributes["config"])),
+    )
+    write_file(store.folder.path / "report.html", page)
+    return first
+
+
+def _without_none(value: Any) -> Any:
+    """TOML has no null; a key that is left out gets its default again."""
+    if isinstance(value, dict):
+        return {key: _without_none(each) for key, each in value.items() if each is not None}
+    if isinstance(value, list):
+        return [_without_none(each) for each in value if each is not None]
+    return value

@@ -1,0 +1,121 @@
+"""Figures of states: one twin's reconstruction, the prior, and the noise."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from implicitda.models.arrays import Array, Mask
+from implicitda.pipeline.report.drawing import Drawing
+from implicitda.pipeline.report.results import Results
+from implicitda.pipeline.report.style import Plate, legend, literal, panels
+
+_PROFILE_SIZE = 8
+_TRACKED_TIMES = 100
+_TRUTH = {"color": "black", "lw": 2.5}
+
+
+@dataclass(frozen=True)
+class _FieldAxis:
+    name: str
+    label: str
+    members: Mask
+    positions: Array
+    variables: list[str]
+
+    @property
+    def is_profile(self) -> bool:
+        """Few variables are better seen over time than side by side."""
+        return len(self.positions) >= _PROFILE_SIZE
+
+
+def _field_axes(results: Results) -> list[_FieldAxis]:
+    owners, positions, names, labels = map(
+        results.store.read, ("variable_field", "position", "variable", "axis")
+    )
+    return [
+        _FieldAxis(
+            name, label, owners == name, positions[owners == name], names[owners == name].tolist()
+        )
+        for name, label in zip(results.fields, labels, strict=False)
+    ]
+
+
+def reconstruction(drawing: Drawing) -> Iterator[Plate]:
+    results, store = drawing.results, drawing.results.store
+    twin, rows = results.kept_twin(results.leaders(results.reference))
+    if not rows:
+        return
+    fields = _field_axes(results)
+    figure, axes = panels(2 * len(fields), 2, 5.5, 3.0)
+    for index, field in enumerate(fields):
+        if field.is_profile:
+            x, x_label, name = field.positions, field.label, field.name
+            truth = store.read("truth", (rows[0], twin))[field.members]
+            estimates = [store.read("estimate", (row, twin))[field.members] for row in rows]
+        else:
+            track = store.read("truth_track", (rows[0], twin, index))
+            seen = np.flatnonzero(np.isfinite(track))[-_TRACKED_TIMES:]
+            x, x_label, name = seen + 1.0, "model step", field.variables[len(field.variables) // 2]
+            truth = track[seen]
+            estimates = [store.read("estimate_track", (row, twin, index))[seen] for row in rows]
+        left, right = axes[2 * index : 2 * index + 2]
+        few = len(x) < _PROFILE_SIZE
+        left.plot(x, truth, marker="o" if few else "", **_TRUTH)
+        for row, estimate in zip(rows, estimates, strict=True):
+            style = drawing.style(row, lw=1.0, ms=4 * few)
+            left.plot(x, estimate, **style)
+            right.plot(x, estimate - truth, **style)
+        left.set(xlabel=literal(x_label), ylabel=literal(name))
+        right.set(xlabel=literal(x_label), ylabel=literal(f"{name}: estimate minus truth"))
+    drawing.cell_legend(figure, rows, ("truth", _TRUTH))
+    when = " Profiles are at the last step." if any(each.is_profile for each in fields) else ""
+    yield Plate(
+        "twin", figure, f"Twin {twin} and its reconstructions, at {results.reference}.{when}"
+    )
+
+
+def prior(drawing: Drawing) -> Iterator[Plate]:
+    results = drawing.results
+    fields = _field_axes(results)
+    mean, samples = results.store.read("initial_mean"), results.store.read("initial_samples")
+    figure, axes = panels(len(fields), 2, 5.5, 3.0)
+    for each, field in zip(axes, fields, strict=True):
+        points = {} if field.is_profile else {"marker": "o", "linestyle": ""}
+        each.plot(field.positions, samples[:, field.members].T, color="0.65", lw=0.8, **points)
+        each.plot(field.positions, mean[field.members], color="black", lw=1.2, **points)
+        each.set(xlabel=literal(field.label), ylabel=literal(field.name))
+        if not field.is_profile:
+            each.set_xticks(field.positions, [literal(name, 12) for name in field.variables])
+            each.set_xlabel("variable")
+    legend(figure, [("mean", {"color": "black"}), (f"{len(samples)} draws", {"color": "0.65"})])
+    yield Plate("prior", figure, "The initial state and its spread.")
+
+
+def noise(drawing: Drawing) -> Iterator[Plate]:
+    results = drawing.results
+    path, steps = results.store.read("noise_path"), results.store.read("noise_step")
+    fields = [each for each in _field_axes(results) if path[:, each.members].any()]
+    if not fields:
+        return
+    figure, axes = panels(sum(1 + each.is_profile for each in fields), 2, 5.5, 2.8)
+    remaining = iter(axes)
+    for field in fields:
+        values, each = path[:, field.members], next(remaining)
+        name = literal(f"summed noise in {field.name}")
+        if not field.is_profile:
+            each.plot(steps, values, color="0.3", lw=1, marker=".")
+            each.set(xlabel="model step", ylabel=name)
+            continue
+        reach, order = np.abs(values).max(), np.argsort(field.positions)
+        each.grid(False)
+        mesh = each.pcolormesh(
+            field.positions[order], steps, values[:, order], cmap="RdBu_r", vmin=-reach, vmax=reach
+        )
+        mesh.set_rasterized(True)
+        figure.colorbar(mesh, ax=each, label=name)
+        each.set(xlabel=literal(field.label), ylabel="model step")
+        snapshot = next(remaining)
+        snapshot.plot(field.positions, values[-1], color="black")
+        snapshot.set(xlabel=literal(field.label), ylabel=f"at step {steps[-1]}")
+    yield Plate("noise", figure, "One path of the model's noise, summed over the steps.")

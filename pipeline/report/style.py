@@ -1,0 +1,122 @@
+"""What all figures share: colours, axes, legends and saving."""
+
+import io
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
+
+from implicitda.filters.registry import FILTERS
+from implicitda.pipeline.folder import write_file
+
+# Okabe and Ito's palette without its yellow, then Paul Tol's muted colours. Markers differ too.
+COLOURS = (
+    *("#D55E00", "#E69F00", "#CC79A7", "#009E73", "#555555", "#0072B2", "#56B4E9"),
+    *("#332288", "#999933", "#882255", "#44AA99", "#AA4499", "#117733"),
+)
+_MARKERS = "osD^vPX<>ph*d"
+_LINES = ("-", "--", ":", "-.")
+_LONGEST_LABEL = 44
+
+
+@dataclass(frozen=True)
+class Plate:
+    """A figure, with the stem of its file names and its caption."""
+
+    stem: str
+    figure: Figure
+    caption: str
+
+    def save(self, folder: Path) -> bytes:
+        """Write the PNG and the PDF, and return the PNG."""
+        png, pdf = io.BytesIO(), io.BytesIO()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # a label in another script
+            self.figure.savefig(png, format="png", dpi=120)
+            self.figure.set_layout_engine("none")
+            self.figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+        write_file(folder / f"{self.stem}.png", png.getvalue())
+        write_file(folder / f"{self.stem}.pdf", pdf.getvalue())
+        return png.getvalue()
+
+
+def literal(text: str, length: int = _LONGEST_LABEL) -> str:
+    """Users' text, cut in the middle if long, and never read as mathematics."""
+    if len(text) > length:
+        text = f"{text[: length // 2]}…{text[1 - length // 2 :]}"
+    return text.replace("$", r"\$")
+
+
+def series_styles(series: Sequence[str], methods: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """A filter has one colour in every study; its variants differ in line and marker."""
+    order = list(dict.fromkeys([*FILTERS, *methods]))
+    styles, variants = {}, dict.fromkeys(order, 0)
+    for name, method in dict(zip(series, methods, strict=True)).items():
+        index, variant = order.index(method), variants[method]
+        styles[name] = {
+            "color": COLOURS[index % len(COLOURS)],
+            "marker": _MARKERS[(index + 3 * variant) % len(_MARKERS)],
+            "linestyle": _LINES[variant % len(_LINES)],
+        }
+        variants[method] += 1
+    return styles
+
+
+def panels(
+    count: int, columns: int = 4, width: float = 4.4, height: float = 3.3, **shared: Any
+) -> tuple[Figure, list[Axes]]:
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    figure = Figure((max(width * columns, 7.5), height * rows + 0.8), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
+    for unused in axes[count:]:
+        unused.remove()
+    for each in axes[:count]:
+        each.spines[["top", "right"]].set_visible(False)
+        each.grid(color="0.92")
+        each.set_axisbelow(True)
+    return figure, axes[:count]
+
+
+def logarithmic(axis: Axis) -> None:
+    """A log scale with plain numbers, and enough of them. Call it after plotting."""
+    axes = axis.axes
+    assert axes is not None
+    if axis.get_data_interval()[1] <= 0:
+        return
+    (axes.set_xscale if axis is axes.xaxis else axes.set_yscale)("log")
+    low, high = axis.get_view_interval()
+    decades = abs(np.log10(high / low))
+    if decades < 0.6:
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axis.set_minor_locator(NullLocator())
+    else:
+        subs = (1.0, 2.0, 5.0) if decades < 1.8 else (1.0, 3.0) if decades < 2.5 else (1.0,)
+        axis.set_major_locator(LogLocator(subs=subs))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def legend(figure: Figure, entries: Sequence[tuple[str, dict[str, Any]]]) -> None:
+    """Below the panels, where it can cover nothing."""
+    names = [literal(name) for name, _ in entries]
+    columns = max(1, int(figure.get_figwidth() / (0.7 + 0.075 * max(map(len, names)))))
+    rows = -(-len(names) // columns)
+    figure.set_figheight(figure.get_figheight() + 0.22 * rows)
+    handles = [Line2D([], [], **style) for _, style in entries]
+    drawn = figure.legend(
+        handles,
+        [f" {name}" for name in names],  # a leading underscore would hide the entry
+        loc="outside lower center",
+        ncols=-(-len(names) // rows),
+        fontsize=9,
+    )
+    drawn.set_frame_on(False)
