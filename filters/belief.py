@@ -11,7 +11,7 @@ from implicitda.models.arrays import Array
 class DivergenceError(RuntimeError):
     """The filter has nothing finite left to go on with. `Stream` fills in the `step`."""
 
-    step: int | None = None
+    step = 0
     cause = ""
 
     @classmethod
@@ -96,7 +96,8 @@ class Estimate:
     """The belief at `step`, with the diagnostics of the update that led to it.
 
     `log_likelihood` is `log p(z | earlier data)`; a window of several observations books it on its
-    last. `iterations` is the mean count of a minimisation, and `lost` counts particles that blew up.
+    last. `iterations` is a minimisation's mean count, and `lost` counts particles that blew up.
+    `collapsed` says that the weight fell on one particle, or on the copies of one.
     """
 
     step: int
@@ -104,3 +105,4 @@ class Estimate:
     log_likelihood: float = 0.0
     iterations: float = 0.0
     lost: int = 0
+    collapsed: bool = False

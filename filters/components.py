@@ -13,7 +13,7 @@ from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices
 
 _NEGLIGIBLE_WEIGHT = 1e-9
-# n children cover n^_FINENESS of their own volumes, so that they overlap the more the more there are.
+# A child has n^-_FINENESS of its parent's volume, so n of them both narrow and overlap as n grows.
 _FINENESS = 0.6
 _WORTH_SPLITTING = 0.9
 
@@ -90,7 +90,7 @@ def split(sensitivity: Array, count: int, rng: np.random.Generator) -> Children:
 
 
 def _normal_rule(count: int, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Evenly spread points, and weights that give them exactly the first two moments of N(0, I).
+    """Evenly spread points, with weights that give them the first two moments of N(0, I).
 
     The points have the variance `1 + 2 / size` of an optimal quantiser. Equal weights would leave
     the tails bare, and bias every update by a surprising observation.
@@ -98,7 +98,7 @@ def _normal_rule(count: int, size: int, rng: np.random.Generator) -> tuple[Array
     # scipy.special is slow to import, and most commands never get here.
     from scipy.special import ndtri
 
-    # A lattice: even quantiles on the first axis, multiples of generalised golden ratios on the rest.
+    # A lattice: in order on the first axis, by multiples of golden ratios on the rest.
     ratio = np.abs(np.roots([1, *[0] * (size - 2), -1, -1])).max() if size > 1 else 1.0
     cells = np.outer(np.arange(count), ratio ** -np.arange(float(size))) + rng.random(size)
     cells[:, 0] = np.arange(count)

@@ -55,7 +55,7 @@ class Cost:
         self.starts = starts
         self._factors = np.zeros((len(starts), 0, starts.shape[1])) if factors is None else factors
         self._noise = np.ascontiguousarray(self.model.noise_factor.T[: None if forced else 0])
-        self._start_rank = self._factors.shape[1]
+        self._start_rank: int = self._factors.shape[1]
         self.size = self._start_rank + window.length * len(self._noise)
         ends = accumulate(likelihood.size for likelihood in window.likelihoods)
         self._observed = {
@@ -121,7 +121,7 @@ class Cost:
         if not self.model.has_adjoint:
             return covectors @ Cost.linearise(self, at)[0]
         result = np.empty((*covectors.shape[:2], self.size))
-        pulled = np.zeros((*covectors.shape[:2], self.model.size))
+        pulled: Array = np.zeros((*covectors.shape[:2], self.model.size))
         for offset in range(self.window.length, -1, -1):
             if offset in self._observed:
                 likelihood, rows = self._observed[offset]
@@ -138,7 +138,7 @@ class Cost:
         return at.unknowns + self.pull(at, at.residual[:, None])[:, 0]
 
     def linearise(self, at: Trajectory) -> tuple[Array, list[Array]]:
-        """The residuals' Jacobian `(n, K, d)`, and the `(n, d, m)` sensitivity of each observed state.
+        """The residuals' Jacobian `(n, K, d)`, and each observed state's sensitivity `(n, d, m)`.
 
         A step's noise only enters the sweep at that step, which halves the work.
         """

@@ -18,7 +18,7 @@ _TINY = 1e-100
 
 @dataclass(frozen=True, eq=False)
 class Curvature:
-    """`J = left.mT @ rows` for n problems; `rows` `(n, q, d)` are orthogonal, of squared norm `gains`."""
+    """`J = left.mT @ rows`, where `rows` `(n, q, d)` are orthogonal, of squared norm `gains`."""
 
     left: Array
     rows: Array

@@ -48,7 +48,7 @@ class EnKF(Filter):
             members, fit = self._analyse(members, residuals, rng)
             log_likelihood += fit
         beliefs = [Belief.equally_weighted(members)]
-        return window.estimates(beliefs, log_likelihood, 0.0, int((~sound).sum()))
+        return window.estimates(beliefs, log_likelihood, lost=int((~sound).sum()))
 
     def work(self, model: Model, gap: int) -> tuple[float, float]:
         return self.particles * (1 + 1.5 / gap), 1 + 5 / gap

@@ -14,8 +14,8 @@ def compress(rows: Array, rank: int) -> Array:
     if count <= min(rank, size):
         return rows
     if size <= rank:
-        return np.linalg.qr(rows, mode="r")
+        return np.asarray(np.linalg.qr(rows, mode="r"))
     if count <= size:
-        return np.linalg.eigh(rows @ rows.mT).eigenvectors[..., -rank:].mT @ rows
+        return np.asarray(np.linalg.eigh(rows @ rows.mT).eigenvectors[..., -rank:].mT @ rows)
     values, vectors = np.linalg.eigh(rows.mT @ rows)
-    return np.sqrt(np.maximum(values[..., -rank:, None], 0.0)) * vectors[..., -rank:].mT
+    return np.asarray(np.sqrt(np.maximum(values[..., -rank:, None], 0)) * vectors[..., -rank:].mT)

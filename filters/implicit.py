@@ -124,7 +124,7 @@ class Implicit(_CurvatureShaped):
 
 
 class ImplicitSimplified(_CurvatureShaped):
-    """Runs the model freely up to the last step before an observation, and steers only that step."""
+    """Runs the model freely until one step before an observation, and steers only that step."""
 
     particles: Count = 20
 

@@ -50,7 +50,7 @@ class Kalman(Filter):
         posterior = Belief.equally_weighted(
             mean + best @ factor[0], inflation * curvature.root(factor.mT).mT
         )
-        return window.estimates([posterior], likelihood.log_normaliser + fit, 0.0, 0)
+        return window.estimates([posterior], likelihood.log_normaliser + fit)
 
     def work(self, model: Model, gap: int) -> tuple[float, float]:
         return 2 * model.size, 3

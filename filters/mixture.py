@@ -22,7 +22,7 @@ from implicitda.filters.components import ChildCost, Children, merge, split
 from implicitda.filters.cost import Cost, blocks
 from implicitda.filters.implicit import Minimising
 from implicitda.filters.laplace import laplace_fit
-from implicitda.filters.resampling import reweigh, systematic
+from implicitda.filters.resampling import has_collapsed, reweigh, systematic
 from implicitda.filters.window import Window
 from implicitda.models.model import Model
 
@@ -72,7 +72,10 @@ class ImplicitMixture(GaussianMinimising):
         centres = np.concatenate([fit.centres for fit in fits], axis=1)
         factors = np.concatenate([fit.factors for fit in fits], axis=1)
         beliefs = [Belief(each, weights, rows) for each, rows in zip(centres, factors, strict=True)]
-        return window.estimates(beliefs, log_likelihood, float(np.hstack(iterations).mean()), lost)
+        mean_iterations = float(np.hstack(iterations).mean())
+        return window.estimates(
+            beliefs, log_likelihood, mean_iterations, lost, has_collapsed(weights)
+        )
 
     def _families(
         self, window: Window, parents: Belief, rng: np.random.Generator

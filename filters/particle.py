@@ -12,7 +12,7 @@ from pydantic import Field
 
 from implicitda.filters.base import Count, Filter
 from implicitda.filters.belief import Belief, Estimate
-from implicitda.filters.resampling import jittered, reweigh, systematic
+from implicitda.filters.resampling import has_collapsed, jittered, reweigh, systematic
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices
 from implicitda.models.model import Model
@@ -57,7 +57,8 @@ class ParticleFilter(Filter):
         increments = np.where(np.isfinite(np.vecdot(last, last)), proposal.log_weights, np.nan)
         weights, log_likelihood, lost = reweigh(weights, increments)
         beliefs = [Belief(states, weights) for states in proposal.states]
-        return window.estimates(beliefs, log_likelihood, proposal.iterations, lost)
+        collapsed = has_collapsed(weights) or has_collapsed(np.bincount(lineage, weights))
+        return window.estimates(beliefs, log_likelihood, proposal.iterations, lost, collapsed)
 
     def _resampled(self, belief: Belief, rng: np.random.Generator) -> tuple[Array, Indices, Array]:
         count = self.particles
@@ -74,7 +75,7 @@ class ParticleFilter(Filter):
 def forecast(
     window: Window, parents: Array, lineage: Indices, steps: int, rng: np.random.Generator
 ) -> Array:
-    """Run the particles freely for `steps`; a parent's copies share the first deterministic step."""
+    """Run the particles freely for `steps`; a parent's copies share their first model call."""
     if steps == 0:
         return parents[lineage]
     model = window.model

@@ -22,13 +22,19 @@ def reweigh(weights: Array, log_increments: Array) -> tuple[Array, float, int]:
     return scaled / total, float(logs.max() + np.log(total)), int((alive & ~sound).sum())
 
 
+def has_collapsed(weights: Array) -> bool:
+    """Whether one of `weights`, and under 1% of the others, carry them all."""
+    return len(weights) > 1 and bool(1 / (weights @ weights) < 1 + 0.01 * (len(weights) - 1))
+
+
 def systematic(weights: Array, count: int, offset: float) -> Indices:
     """`count` sorted ancestors, from evenly spaced positions shifted by `offset` in [0, 1)."""
-    # Leaving out zero weights, and the last edge, keeps rounding from ever choosing a dead particle.
+    # Leaving out zero weights and the last edge keeps rounding from choosing a dead particle.
     alive = np.flatnonzero(weights > 0)
     edges = np.cumsum(weights[alive])
     positions = (np.arange(count) + offset) / max(count, 1) * edges[-1]
-    return alive[np.searchsorted(edges[:-1], positions, side="right")]
+    ancestors: Indices = alive[np.searchsorted(edges[:-1], positions, side="right")]
+    return ancestors
 
 
 def jittered(belief: Belief, ancestors: Indices, scale: float, rng: np.random.Generator) -> Array:

@@ -32,7 +32,7 @@ class WeakVariational(GaussianMinimising):
         if not np.isfinite(fit.log_evidence[0]):
             raise DivergenceError("the trajectory blew up")
         beliefs = list(map(Belief.equally_weighted, fit.centres, fit.factors))
-        return window.estimates(beliefs, fit.log_evidence.item(), found.iterations.item(), 0)
+        return window.estimates(beliefs, fit.log_evidence.item(), found.iterations.item())
 
 
 class StrongVariational(WeakVariational):

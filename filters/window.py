@@ -1,7 +1,7 @@
 """The stretch of model steps from one estimate to the next, with its observations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -64,11 +64,19 @@ class Window:
         return result
 
     def estimates(
-        self, beliefs: Sequence[Belief], log_likelihood: float, iterations: float, lost: int
+        self,
+        beliefs: Sequence[Belief],
+        log_likelihood: float,
+        iterations: float = 0.0,
+        lost: int = 0,
+        collapsed: bool = False,
     ) -> list[Estimate]:
         """An estimate for each observation; the last carries the window's diagnostics."""
-        steps = [self.start + offset for offset in self.offsets]
-        earlier = [
-            Estimate(*pair, iterations=iterations) for pair in zip(steps, beliefs, strict=True)
+        *earlier, last = (
+            Estimate(self.start + offset, belief, iterations=iterations)
+            for offset, belief in zip(self.offsets, beliefs, strict=True)
+        )
+        return [
+            *earlier,
+            replace(last, log_likelihood=log_likelihood, lost=lost, collapsed=collapsed),
         ]
-        return [*earlier[:-1], Estimate(steps[-1], beliefs[-1], log_likelihood, iterations, lost)]

@@ -1,4 +1,4 @@
-"""The `implicitda` command. Each command imports what it needs, so that help and errors are quick."""
+"""The `implicitda` command. Imports are late, so that help and errors are quick."""
 
 import signal
 import sys

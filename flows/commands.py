@@ -74,10 +74,9 @@ def assimilate(config_file: Path, data: Path, out: Path, overwrite: bool) -> Non
         result = assimilate_file(task, data, Folder.at(out), overwrite)
     for warning in caught:
         errors.print(f"warning: {warning.message}")
-    output.print(
-        f"{result.sizes['time']:,} estimates; log likelihood {result['log_likelihood'].sum().item():.6g}\n"
-        f"Results: {out / 'estimate.csv'}"
-    )
+    total = result["log_likelihood"].sum().item()
+    output.print(f"{result.sizes['time']:,} estimates; log likelihood {total:.6g}")
+    output.print(f"Results: {out / 'estimate.csv'}")
 
 
 def check(name: str, steps: int | None) -> None:

@@ -8,7 +8,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import dask_jobqueue
+from dask_jobqueue.lsf import LSFCluster
+from dask_jobqueue.pbs import PBSCluster
+from dask_jobqueue.sge import SGECluster
+from dask_jobqueue.slurm import SLURMCluster
 from distributed import Adaptive, Security
 
 from implicitda.flows.environment import NO_ANALYTICS, ONE_THREAD
@@ -16,11 +19,11 @@ from implicitda.flows.profile import QueueProfile
 from implicitda.models.errors import require
 from implicitda.pipeline.folder import writing
 
-_CLUSTERS = {
-    "slurm": dask_jobqueue.SLURMCluster,
-    "pbs": dask_jobqueue.PBSCluster,
-    "sge": dask_jobqueue.SGECluster,
-    "lsf": dask_jobqueue.LSFCluster,
+_CLUSTERS: dict[str, Any] = {
+    "slurm": SLURMCluster,
+    "pbs": PBSCluster,
+    "sge": SGECluster,
+    "lsf": LSFCluster,
 }
 
 

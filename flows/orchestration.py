@@ -15,7 +15,7 @@ from prefect.cache_policies import NO_CACHE
 from prefect.runtime import flow_run
 from prefect.settings import PREFECT_API_URL
 from prefect.states import Completed, Failed
-from prefect_dask import DaskTaskRunner
+from prefect_dask.task_runners import DaskTaskRunner
 
 from implicitda.flows.dispatch import Backend, on_a_worker
 from implicitda.flows.execute import BareBackend, Runner
@@ -85,7 +85,7 @@ class _TaskBackend:
 class _FlowRunner(Runner):
     def __init__(self) -> None:
         super().__init__()
-        self._progress = artifacts.create_progress_artifact(0.0, description="Progress")
+        self._progress: Any = artifacts.create_progress_artifact(0.0, description="Progress")
         if flow_run.ui_url:
             self.link("Prefect UI", flow_run.ui_url)
 

@@ -75,8 +75,8 @@ class Pool:
                 )
         if now - self._last_worker > profile.wait:
             raise RunError(
-                f"there has been no worker for {profile.wait:g} seconds; {hint}, or raise `wait` in "
-                "the cluster profile. Run again to resume"
+                f"there has been no worker for {profile.wait:g} seconds; {hint}, or raise `wait` "
+                "in the cluster profile. Run again to resume"
             )
 
 

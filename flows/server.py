@@ -11,6 +11,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 from urllib.parse import urlsplit
 
 import httpx
@@ -51,7 +52,7 @@ def prefect_api(*, temporary: bool, host: str = "127.0.0.1", port: int = 0) -> I
     address = f"http://{'127.0.0.1' if host == '0.0.0.0' else host}:{port}"
     api = f"{address}/api"
     console.output.print("Starting a Prefect server...")
-    settings = {PREFECT_API_URL: api, PREFECT_UI_URL: address}
+    settings: dict[Any, str] = {PREFECT_API_URL: api, PREFECT_UI_URL: address}
     with _server(host, port, api, temporary), temporary_settings(settings):
         try:
             yield api

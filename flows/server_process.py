@@ -1,4 +1,4 @@
-"""A Prefect server that ends when its standard input closes, so that it cannot outlive its parent."""
+"""A Prefect server that ends when its standard input closes, and so never outlives its parent."""
 
 import os
 import shutil

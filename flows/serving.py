@@ -26,7 +26,8 @@ def serve_deployments(host: str, port: int, cluster: str) -> None:
             f"Prefect UI: {PREFECT_UI_URL.value()}\n"
             f"Serving {', '.join(each.full_name for each in deployments)}. In another terminal:\n\n"
             f"  export PREFECT_API_URL={api}\n"
-            "  prefect deployment run implicitda/local -p study=quick -p out=results/quick --watch\n"
+            "  prefect deployment run implicitda/local -p study=quick -p out=results/quick "
+            "--watch\n"
         )
         serve(*deployments, print_starting_message=False, query_seconds=_POLL_SECONDS)
 

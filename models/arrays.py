@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from implicitda.models.errors import InputError, require
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 

@@ -87,7 +87,8 @@ def geomagnetic(
 
 def _evaluate(grid: LobattoGrid, ends: tuple[float, float], values: Array, points: Array) -> Array:
     matrix = grid.interpolation(points)
-    return values @ matrix[:, 1:-1].T + matrix[:, [0, -1]] @ np.array(ends)
+    evaluated: Array = values @ matrix[:, 1:-1].T + matrix[:, [0, -1]] @ np.array(ends)
+    return evaluated
 
 
 def _block_diagonal(for_u: Array, for_b: Array) -> Array:

@@ -61,7 +61,8 @@ def heat(
     damping = 1 / (1 + time_step * (np.pi * k) ** 2)
 
     def step(states: Array, time: float) -> Array:
-        return (states + reaction(states @ to_grid) @ project) * damping
+        stepped: Array = (states + reaction(states @ to_grid) @ project) * damping
+        return stepped
 
     def react(states: Array, vectors: Array) -> Array:
         slope = reaction_slope(states @ to_grid)[:, None]

@@ -105,6 +105,7 @@ class Likelihood:
     def residual(self, states: Array) -> Array:
         """`(n, m) -> (n, size)`."""
         whiten = self._whiten
+        predicted: Array
         if whiten.operator is not None:
             predicted = states[:, whiten.support] @ whiten.operator
         else:

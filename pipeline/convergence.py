@@ -127,7 +127,7 @@ class Convergence:
     def design(self, stored: Mapping[str, Any] | None) -> Design:
         plugin = self.model.plugin
         tables = {name: each.model_dump() for name, each in self.refinements.items()}
-        config = {
+        config: dict[str, Any] = {
             "seed": self.seed,
             "model": {"name": plugin.name, **self.model.parameters},
             "space": tables.get("space"),

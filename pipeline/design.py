@@ -89,10 +89,10 @@ def _state_coordinates(model: Model) -> dict[str, tuple[str, NDArray[Any]]]:
     return {
         "field": ("field", labels(model.field_slices)),
         "axis": ("field", labels(field.axis for field in model.fields)),
-        "variable": ("variable", labels(model.variables)),
-        "position": ("variable", np.hstack([field.coordinates for field in model.fields])),
-        "variable_field": (
-            "variable",
+        "state": ("state", labels(model.variables)),
+        "position": ("state", np.hstack([field.coordinates for field in model.fields])),
+        "state_field": (
+            "state",
             labels(field.name for field in model.fields for _ in range(field.size)),
         ),
     }

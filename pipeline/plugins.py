@@ -63,13 +63,13 @@ class Plugin:
 
 
 @contextmanager
-def user_code(doing: str) -> Iterator[None]:
+def user_code(doing: str, *expected: type[Exception]) -> Iterator[None]:
     """Report whatever users' code raises as bad input, with its file and line."""
     try:
         yield
-    except InputError:
-        raise
     except (Exception, SystemExit) as error:
+        if isinstance(error, (InputError, MemoryError, *expected)):
+            raise
         raise InputError(f"{doing} raised {describe_exception(error)}; correct that") from error
 
 

@@ -75,7 +75,7 @@ def read_progress(folder: Folder) -> Progress:
 def _cpu_seconds_left(
     store: Store, status: NDArray[np.int8], left: NDArray[np.int64]
 ) -> float | None:
-    """A cell's own mean where it has one, else its rough cost, scaled as the other cells suggest."""
+    """By a cell's own mean, or else by its rough cost, scaled as the other cells suggest."""
     if not left.any():
         return 0.0
     rough = np.array([cell["cost"] for cell in store.attributes["cells"]])

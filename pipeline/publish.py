@@ -32,8 +32,8 @@ def publish(folder: Folder, *, locked: bool, report: bool) -> Published:
     notice = ""
     if counts["pending"] or counts["failed"]:
         notice = (
-            f"Partial study: {counts['pending']:,} of {sum(counts.values()):,} runs are pending and "
-            f"{counts['failed']:,} failed."
+            f"Partial study: {counts['pending']:,} of {sum(counts.values()):,} runs are pending "
+            f"and {counts['failed']:,} failed."
         )
         notice += "".join(f" {each.file} is damaged." for each in damage[:10])
 

@@ -105,7 +105,7 @@ class Store:
                 array[row, span] = values
 
     def runs(self, name: str, row: int, status: NDArray[np.int8]) -> NDArray[Any]:
-        """`name` for the first `len(status)` twins of a cell; fill values where they are pending."""
+        """`name` for a cell's first `len(status)` twins; fill values where they are pending."""
         array = self.array(name)
         if (status != Status.PENDING).all():
             return self.read(name, (row, slice(len(status))))

@@ -28,7 +28,7 @@ def _thread_pools() -> ThreadpoolController:
 
 @cache
 def reuse_freed_memory() -> None:
-    """Dask has glibc hand back memory at once, so that every temporary array faults its pages in anew."""
+    """Dask has glibc return freed memory at once, so every temporary array faults in new pages."""
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_MMAP_THRESHOLD, 32 << 20)

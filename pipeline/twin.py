@@ -43,7 +43,7 @@ def simulate_twin(model: Model, seed: int, twin: int, steps: int, gap: int) -> T
             for index in range(start, end):
                 state = model.advance(state, index, forcing.standard_normal((1, model.rank)))
                 # Drawn at every step, so that all gaps see the same error at the same time.
-                normals = errors.standard_normal(model.observation_size)
+                normals = errors.standard_normal((model.observation_size,))
             if end % gap == 0:
                 exact = model.observe(state, end * model.time_step)[0]
                 data[row] = exact + model.sensor.noise(normals)

@@ -1,4 +1,7 @@
 import os
+import sys
+
+import pytest
 
 # Before numpy or Prefect is imported, here or in a subprocess.
 os.environ.update(
@@ -11,3 +14,10 @@ from hypothesis import settings  # noqa: E402
 
 settings.register_profile("quick", derandomize=True, max_examples=50, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_environment(tmp_path_factory):
+    """Keep the user's Prefect profile out of the tests, and the installed commands on the PATH."""
+    os.environ["PREFECT_HOME"] = str(tmp_path_factory.mktemp("prefect"))
+    os.environ["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]

@@ -1,0 +1,1 @@
+"""Users' own observations: reading them, and running one filter on them."""

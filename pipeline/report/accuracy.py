@@ -27,7 +27,10 @@ def overview(drawing: Drawing) -> Iterator[Plate]:
         logarithmic(each.yaxis)
     figure.suptitle(literal(results.reference, 80), fontsize=11)
     drawing.series_legend(figure, cells)
-    caption = "Error against cost; lower left is better. Each line runs through one filter's particle counts, and bars are two standard errors."
+    caption = (
+        "Error against cost; lower left is better. Each line runs through one filter's particle "
+        "counts, and bars are two standard errors."
+    )
     yield Plate("overview", figure, caption + _LEFT_OUT)
 
 
@@ -113,7 +116,10 @@ def over_time(drawing: Drawing) -> Iterator[Plate]:
         each.locator_params(axis="x", nbins=5)
         logarithmic(each.yaxis)
     drawing.cell_legend(figure, rows)
-    caption = f"Means over twins at each observation, at {results.reference}. An EnKF's members always weigh the same."
+    caption = (
+        f"Means over twins at each observation, at {results.reference}. An EnKF's members always "
+        "weigh the same."
+    )
     yield Plate("over-time", figure, caption)
 
 
@@ -136,5 +142,7 @@ def paired_differences(drawing: Drawing) -> Iterator[Plate]:
             each.xaxis.set_major_formatter(lambda value, _: f"{value:g}")
         each.set_title(literal(f"minus {results.name(best)}"), fontsize=10)
         each.set_xlabel(literal(metric.axis(field)))
-    caption = f"Differences from the best filter on the same twins, with 95% intervals, at {results.reference}."
+    caption = (
+        f"Differences from the best on the same twins, with 95% intervals, at {results.reference}."
+    )
     yield Plate("paired", figure, caption)

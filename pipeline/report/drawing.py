@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from implicitda.pipeline.report.results import Results
-from implicitda.pipeline.report.style import legend, literal, series_styles
+from implicitda.pipeline.report.style import Style, legend, literal, series_styles
 
 _MOST_LINES = 16
 
@@ -21,7 +21,7 @@ class Drawing:
         self.results = results
         self.styles = series_styles(results.grid.series, results.grid.columns["method"])
 
-    def style(self, row: int, **changes: Any) -> dict[str, Any]:
+    def style(self, row: int, **changes: Any) -> Style:
         return self.styles[self.results.grid.series[row]] | changes
 
     def label(self, row: int) -> str:
@@ -55,7 +55,7 @@ class Drawing:
                 part[x], values, reach, capsize=2 * (bars is not None), lw=1.2, ms=5, **style
             )
             lossy = (part["diverged"] + part["failed"]) > 0
-            hollow = style | {"linestyle": "", "mfc": "white", "zorder": 5}
+            hollow: Style = style | {"linestyle": "", "mfc": "white", "zorder": 5}
             axes.plot(part[x][lossy], values[lossy], ms=6, **hollow)
 
     def dots(self, axes: Axes, rows: Sequence[int], values: Any, bars: Any) -> None:

@@ -25,8 +25,9 @@ def spread_against_error(drawing: Drawing) -> Iterator[Plate]:
         logarithmic(each.yaxis)
     drawing.series_legend(figure, cells)
     caption = (
-        f"Time-mean spread against error at {results.reference}. An honest filter lies on the dotted "
-        "line, an overconfident one below it. Spreads under a thousandth of the error are drawn there."
+        f"Time-mean spread against error at {results.reference}. An honest filter lies on the "
+        "dotted line, an overconfident one below it. No spread is drawn lower than a thousandth of "
+        "its error."
     )
     yield Plate("spread", figure, caption)
 
@@ -56,8 +57,8 @@ def rank_histograms(drawing: Drawing) -> Iterator[Plate]:
     figure.supylabel("share of values", fontsize=10)
     caption = (
         f"Where the truth falls in each filter's distribution, at {results.reference}. Flat is "
-        "calibrated; a U is overconfident. Weights that have collapsed onto one particle allow only "
-        "two ranks, and so also look flat: read this beside the spread."
+        "calibrated; a U is overconfident. Weights that have collapsed onto one particle allow "
+        "only two ranks, and so also look flat: read this beside the spread."
     )
     yield Plate("rank-histograms", figure, caption)
 
@@ -75,7 +76,7 @@ def crps(drawing: Drawing) -> Iterator[Plate]:
         each.set_xlabel(literal(f"CRPS in {field}"))
         logarithmic(each.xaxis)
     caption = (
-        f"The continuous ranked probability score at {results.reference}, with two standard errors. "
+        f"Continuous ranked probability score at {results.reference}, with two standard errors. "
         "It rewards accuracy and honest spread together; lower is better."
     )
     yield Plate("crps", figure, caption)

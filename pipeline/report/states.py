@@ -8,11 +8,11 @@ import numpy as np
 from implicitda.models.arrays import Array, Mask
 from implicitda.pipeline.report.drawing import Drawing
 from implicitda.pipeline.report.results import Results
-from implicitda.pipeline.report.style import Plate, legend, literal, panels
+from implicitda.pipeline.report.style import Plate, Style, legend, literal, panels
 
 _PROFILE_SIZE = 8
 _TRACKED_TIMES = 100
-_TRUTH = {"color": "black", "lw": 2.5}
+_TRUTH: Style = {"color": "black", "lw": 2.5}
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class _FieldAxis:
 
 def _field_axes(results: Results) -> list[_FieldAxis]:
     owners, positions, names, labels = map(
-        results.store.read, ("variable_field", "position", "variable", "axis")
+        results.store.read, ("state_field", "position", "state", "axis")
     )
     return [
         _FieldAxis(
@@ -81,7 +81,7 @@ def prior(drawing: Drawing) -> Iterator[Plate]:
     mean, samples = results.store.read("initial_mean"), results.store.read("initial_samples")
     figure, axes = panels(len(fields), 2, 5.5, 3.0)
     for each, field in zip(axes, fields, strict=True):
-        points = {} if field.is_profile else {"marker": "o", "linestyle": ""}
+        points: Style = {} if field.is_profile else {"marker": "o", "linestyle": ""}
         each.plot(field.positions, samples[:, field.members].T, color="0.65", lw=0.8, **points)
         each.plot(field.positions, mean[field.members], color="black", lw=1.2, **points)
         each.set(xlabel=literal(field.label), ylabel=literal(field.name))

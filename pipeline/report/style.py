@@ -22,6 +22,8 @@ COLOURS = (
     *("#D55E00", "#E69F00", "#CC79A7", "#009E73", "#555555", "#0072B2", "#56B4E9"),
     *("#332288", "#999933", "#882255", "#44AA99", "#AA4499", "#117733"),
 )
+Style = dict[str, Any]
+
 _MARKERS = "osD^vPX<>ph*d"
 _LINES = ("-", "--", ":", "-.")
 _LONGEST_LABEL = 44
@@ -55,7 +57,7 @@ def literal(text: str, length: int = _LONGEST_LABEL) -> str:
     return text.replace("$", r"\$")
 
 
-def series_styles(series: Sequence[str], methods: Sequence[str]) -> dict[str, dict[str, Any]]:
+def series_styles(series: Sequence[str], methods: Sequence[str]) -> dict[str, Style]:
     """A filter has one colour in every study; its variants differ in line and marker."""
     order = list(dict.fromkeys([*FILTERS, *methods]))
     styles, variants = {}, dict.fromkeys(order, 0)
@@ -105,7 +107,7 @@ def logarithmic(axis: Axis) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def legend(figure: Figure, entries: Sequence[tuple[str, dict[str, Any]]]) -> None:
+def legend(figure: Figure, entries: Sequence[tuple[str, Style]]) -> None:
     """Below the panels, where it can cover nothing."""
     names = [literal(name) for name, _ in entries]
     columns = max(1, int(figure.get_figwidth() / (0.7 + 0.075 * max(map(len, names)))))

@@ -50,7 +50,7 @@ def paired_table(results: Results) -> pd.DataFrame:
     rows = []
     for field in results.fields:
         best, scale = results.best(results.reference, field), results.metric.scale
-        for row in results.compared(field).index.drop(best):
+        for row in results.compared(field).index.drop([best]):
             found = results.difference(row, best, field)
             rows.append(
                 {
@@ -81,7 +81,8 @@ def finding(results: Results) -> list[str]:
 
     if len(cells) == 1:
         return [
-            f"At {condition}, {results.name(best)} has a {metric.title} in {field} of {score(best)}."
+            f"At {condition}, {results.name(best)} has a {metric.title} in {field} of "
+            f"{score(best)}."
         ]
     reliable = " among those that diverged least" if errors.idxmin() != best else ""
     sentences = [
@@ -90,7 +91,7 @@ def finding(results: Results) -> list[str]:
     ]
     rivals = errors[cells["_series"] != results.grid.series[best]]
     if len(rivals):
-        rival = int(rivals.idxmin())
+        rival = int(rivals.index[int(rivals.argmin())])
         gap = results.difference(rival, best, field)
         verdict = "significant" if abs(gap.mean) > gap.half_width else "within sampling error"
         sentences.append(
@@ -102,7 +103,7 @@ def finding(results: Results) -> list[str]:
     cheapest = int(seconds[errors <= _NEARLY_AS_GOOD * errors[best]].idxmin())
     if cheapest != best:
         sentences.append(
-            f"The cheapest within a tenth of the best is {results.name(cheapest)}: {score(cheapest)}."
+            f"The cheapest within 10% of the best is {results.name(cheapest)}: {score(cheapest)}."
         )
     if len(results.conditions) > 1:
         shown = results.conditions[:100]

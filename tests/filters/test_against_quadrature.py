@@ -65,7 +65,7 @@ def test_weights_in_two_dimensions(filter):
 
 @pytest.fixture(scope="module")
 def swing():
-    """An uncertain start and two noisy steps. Curvature varies by parent, so its determinant counts."""
+    """An uncertain start and two noisy steps, so that the curvature differs between parents."""
 
     def step(x, time):
         return np.column_stack([0.8 * x[:, 0] + 0.2 * np.sin(x[:, 0]), x[:, 1] + 0.3 * x[:, 0]])

@@ -1,0 +1,60 @@
+"""Dates as people write them. An order of day and month that the file does not prove is refused."""
+
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pandas as pd
+from numpy.typing import NDArray
+
+from implicitda.models.errors import InputError
+from implicitda.pipeline.validation import shorten
+
+_YEAR_FIRST = re.compile(r"\d{4}([-/.]\d{1,2}([-/.]\d{1,2}\b.*|[-/.]\d{1,2}T.*)?|\d{4}(T.*)?)?")
+_YEAR_LAST = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4})\b(.*)")
+_MONTH_NAME = re.compile(
+    r"(?=.*\b\d{4}\b).*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*", re.I
+)
+
+
+def read_dates(
+    cells: Sequence[str], layout: str | None, place: Callable[[int], str]
+) -> NDArray[Any]:
+    """Times with an offset become UTC; those without are taken as they stand."""
+    texts = list(cells) if layout else _year_first(cells, place)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            dates = pd.to_datetime(texts, format=layout or "mixed", utc=True, errors="coerce")
+        except (ValueError, re.error) as error:
+            raise InputError(f"date_format = {layout!r} is not valid ({error})") from None
+    if dates.isna().any():
+        index = int(dates.isna().argmax())
+        wanted = f"in the date_format {layout!r}" if layout else "such as 2024-01-31"
+        raise InputError(
+            f"{place(index)}: {shorten(cells[index])!r} is not a date {wanted}; correct it, or set "
+            "date_format under [data]"
+        )
+    return dates.tz_convert(None).as_unit("us").to_numpy()
+
+
+def _year_first(cells: Sequence[str], place: Callable[[int], str]) -> list[str]:
+    """Rewrite day-month-year and month-day-year, and blank whatever has no four-digit year."""
+    matches = {i: match for i, text in enumerate(cells) if (match := _YEAR_LAST.fullmatch(text))}
+    day_first = any(int(each[1]) > 12 or each[2] == "." for each in matches.values())
+    month_first = any(int(each[3]) > 12 for each in matches.values())
+    doubtful = [index for index, each in matches.items() if int(each[1]) != int(each[3])]
+    if doubtful and day_first == month_first:
+        mark = matches[doubtful[0]][2]
+        raise InputError(
+            f"{place(doubtful[0])}: the day/month order of {cells[doubtful[0]]!r} is ambiguous; "
+            f'set date_format = "%d{mark}%m{mark}%Y" or "%m{mark}%d{mark}%Y" under [data]'
+        )
+    texts = [
+        text if _YEAR_FIRST.fullmatch(text) or _MONTH_NAME.fullmatch(text) else "" for text in cells
+    ]
+    for index, each in matches.items():
+        day, month = (each[1], each[3]) if day_first else (each[3], each[1])
+        texts[index] = f"{each[4]}-{month:0>2}-{day:0>2}{each[5]}"
+    return texts

@@ -1,0 +1,133 @@
+"""CSV and TSV files. The header is the first line that has the columns which the config names."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from implicitda.models.errors import InputError, require
+from implicitda.pipeline.data.config import DataOptions
+from implicitda.pipeline.data.dates import read_dates
+from implicitda.pipeline.data.numerals import decimal_mark, read_numbers
+from implicitda.pipeline.data.series import Series, find_column, normalised
+from implicitda.pipeline.text import decode, read_bytes, unicode_encoding
+from implicitda.pipeline.validation import within
+
+if TYPE_CHECKING:
+    from _csv import Reader
+
+MAX_TEXT_BYTES = 500_000_000
+
+_DELIMITERS = ",;\t| "
+_HEADER_LINES = 1000
+# Only names can hold other than ASCII, and a wrong code page cannot make them match.
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp932", "cp936", "mac_roman", "cp850")
+
+
+def read_delimited(path: Path, options: DataOptions, has_dates: bool) -> Series:
+    data = read_bytes(path, MAX_TEXT_BYTES)
+    require(not data.startswith(b"PK\x03\x04"), f"{path} is a workbook or archive; save it as CSV")
+    names = [options.time, *options.columns]
+    text, skipped, delimiter, header = _find_header(path, data, options, names)
+    with within(path):
+        columns = [find_column(name, header) for name in names]
+        lines, rows = [], []
+        for line, row in _rows(text, skipped, delimiter, header):
+            lines.append(line)
+            rows.append([row[column] if column < len(row) else "" for column in columns])
+        require(rows, "there are no rows under the header")
+
+        def place(row: int) -> str:
+            return f"row {lines[row]}"
+
+        numeric = names[has_dates:]
+        cells = [cell for row in rows for cell in row[has_dates:]]
+
+        def cell_place(index: int) -> str:
+            return f"{place(index // len(numeric))}, column {numeric[index % len(numeric)]!r}"
+
+        decimal = options.decimal or decimal_mark(cells, delimiter, cell_place)
+        table = np.reshape(
+            read_numbers(cells, decimal, options.fill_values, cell_place), (len(rows), -1)
+        )
+        if has_dates:
+            return Series(
+                read_dates([row[0] for row in rows], options.date_format, place), table, place
+            )
+        return Series(table[:, 0], table[:, 1:], place)
+
+
+def _find_header(
+    path: Path, data: bytes, options: DataOptions, names: list[str]
+) -> tuple[str, int, str, list[str]]:
+    """The text, and the line number, delimiter and cells of the line that has most of `names`."""
+    known = options.encoding or unicode_encoding(data)
+    wanted = set(map(normalised, names))
+    best, most = None, (-1, False, 0)
+    for text in [decode(path, data, known)] if known else _legacy_texts(path, data):
+        for number, line in enumerate(islice(io.StringIO(text), _HEADER_LINES), 1):
+            for delimiter in options.delimiter or _DELIMITERS:
+                with suppress(csv.Error):
+                    # Some programs write the header as a comment.
+                    bare = line if options.time.startswith("#") else line.lstrip("#").lstrip(" ")
+                    cells = _cells(next(_reader(bare, delimiter), []))
+                    found = len(wanted & set(map(normalised, cells)))
+                    # A title may well hold the names between spaces, so that is the last resort.
+                    score = (found, delimiter != " ", number if delimiter == " " else len(cells))
+                    if score[:2] == (len(wanted), True):
+                        return text, number, delimiter, cells
+                    if score > most:
+                        best, most = (text, number, delimiter, cells), score
+    if best is None or not any(best[3]):
+        raise InputError(f"{path} has no header; it needs one with {', '.join(names)}")
+    return best
+
+
+def _legacy_texts(path: Path, data: bytes) -> Iterator[str]:
+    for page in _CODE_PAGES[:-1]:
+        with suppress(InputError):
+            yield decode(path, data, page)
+    yield decode(path, data, _CODE_PAGES[-1])
+
+
+def _reader(text: str, delimiter: str) -> "Reader":
+    if delimiter == " ":
+        text = text.replace("\t", " ")
+    else:
+        text = re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', text, flags=re.MULTILINE)
+    # Strict, or an unclosed quotation mark would swallow every row after it.
+    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
+
+
+def _cells(row: list[str]) -> list[str]:
+    cells = [cell.strip().strip("\ufeff\u200b") for cell in row]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _rows(
+    text: str, skipped: int, delimiter: str, header: list[str]
+) -> Iterator[tuple[int, list[str]]]:
+    """The data rows under line `skipped`, each with its line number in the file."""
+    reader = _reader("".join(text.split("\n", skipped)[skipped:]), delimiter)
+    try:
+        for raw in reader:
+            row, line = _cells(raw), skipped + reader.line_num
+            if not row or row[0].startswith("#") or row == header:
+                continue
+            # Between spaces, an empty cell would shift the later ones into the wrong columns.
+            require(
+                len(row) <= len(header) and (delimiter != " " or len(row) == len(header)),
+                f"row {line} has {len(row)} cells, and the header {len(header)}; give each column "
+                "one cell, and quote any that holds the delimiter",
+            )
+            yield line, row
+    except csv.Error as error:
+        raise InputError(f"row {skipped + reader.line_num}: {error}; correct that row") from None

@@ -1,0 +1,53 @@
+"""The plot of an assimilation: each variable's mean and uncertainty over time."""
+
+import matplotlib.dates
+import numpy as np
+import xarray as xr
+
+from implicitda.models.arrays import Array
+from implicitda.models.model import Model
+from implicitda.models.sensor import LinearObservation
+from implicitda.pipeline.report.style import COLOURS, Plate, Style, legend, literal, panels
+
+_MOST_VARIABLES = 8
+_ESTIMATE: Style = {"color": COLOURS[5], "lw": 1.3}
+_BAND: Style = {"color": COLOURS[5], "alpha": 0.25}
+_DATA: Style = {"color": "black", "marker": ".", "linestyle": "", "ms": 4}
+_FORECAST: Style = {"color": "0.4", "linestyle": ":"}
+
+
+def estimate_plate(result: xr.Dataset, model: Model, time_name: str) -> Plate:
+    chosen = np.unique(np.linspace(0, model.size - 1, min(model.size, _MOST_VARIABLES)).astype(int))
+    columns = 1 + (len(chosen) > 3)
+    figure, axes = panels(len(chosen), columns, 9.0 if columns == 1 else 5.5, 2.2, sharex=True)
+    times, ahead = result["time"].to_numpy(), result["is_forecast"].to_numpy()
+    entries = {"mean": _ESTIMATE, "± 2 standard deviations": _BAND | {"lw": 8}}
+    for each, index in zip(axes, chosen.tolist(), strict=True):
+        mean, std = (result[name].to_numpy()[:, index] for name in ("mean", "std"))
+        each.fill_between(times, mean - 2 * std, mean + 2 * std, lw=0, **_BAND)
+        each.plot(times, mean, marker="o" if len(times) == 1 else "", **_ESTIMATE)
+        for values in _direct_observations(result, model, index):
+            each.plot(times, values, **_DATA)
+            entries["observations"] = _DATA
+        if ahead.any():
+            each.axvline(times[~ahead][-1], **_FORECAST)
+            entries["start of the forecast"] = _FORECAST
+        each.set_ylabel(literal(model.variables[index], 24))
+    for each in axes[-columns:]:
+        each.set_xlabel(literal(time_name))
+        each.tick_params(labelbottom=True)
+    if times.dtype.kind == "M":
+        locator = axes[0].xaxis.get_major_locator()
+        axes[0].xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
+    legend(figure, list(entries.items()))
+    return Plate("estimate", figure, "")
+
+
+def _direct_observations(result: xr.Dataset, model: Model, variable: int) -> list[Array]:
+    """The components that see this variable alone, in its units."""
+    observe = model.observe
+    if not isinstance(observe, LinearObservation):
+        return []
+    factors, values = observe.matrix[:, variable], result["observations"].to_numpy()
+    alone = (np.count_nonzero(observe.matrix, axis=1) == 1) & (factors != 0)
+    return [(values[:, i] - observe.offset[i]) / factors[i] for i in np.flatnonzero(alone)]

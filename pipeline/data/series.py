@@ -1,0 +1,75 @@
+"""Observations with their times, from arrays or labelled objects."""
+
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from implicitda.models.arrays import Array
+from implicitda.models.errors import InputError, require, unknown
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """`values` is `(rows, k)`, with NaN for missing; `place(row)` names a row for messages."""
+
+    times: NDArray[Any] | None
+    values: Array
+    place: Callable[[int], str] = "index {}".format
+
+
+def normalised(name: object) -> str:
+    """A column's name, whatever its case and spacing."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def find_column(name: str, names: Sequence[str]) -> int:
+    """An exact match wins, so that columns `x` and `X` can both be used."""
+    exact = [index for index, each in enumerate(names) if each.strip() == name.strip()]
+    found = exact or [i for i, each in enumerate(names) if normalised(each) == normalised(name)]
+    require(found, unknown("column", name, filter(None, names[:50])))
+    require(len(found) == 1, f"{len(found)} columns are called {name!r}; rename all but one")
+    return found[0]
+
+
+def as_series(observations: Any) -> Series:
+    """From an array, a pandas object indexed by time, or an xarray object."""
+    if isinstance(observations, pd.Series | pd.DataFrame):
+        index = observations.index
+        if isinstance(index, pd.DatetimeIndex) and index.tz:
+            index = index.tz_convert(None)
+        times = None if isinstance(index, pd.RangeIndex) and not index.name else index.to_numpy()
+        return Series(times, _numbers(observations.to_numpy(na_value=np.nan)))
+    if isinstance(observations, xr.DataArray):
+        observations = observations.to_dataset(name="observations")
+    if not isinstance(observations, xr.Dataset):
+        return Series(None, _numbers(observations))
+    variables = list(observations.data_vars.values())
+    require(variables and variables[0].ndim, "the observations have no variable along time")
+    dimension = "time" if "time" in observations.dims else variables[0].dims[0]
+    labelled = dimension in observations.coords
+    return Series(
+        observations[dimension].to_numpy() if labelled else None, columns_of(variables, dimension)
+    )
+
+
+def columns_of(variables: Sequence[xr.DataArray], dimension: Any) -> Array:
+    """Side by side; a variable with further dimensions gives several columns."""
+    for each in variables:
+        require(dimension in each.dims, f"{each.name!r} does not run along {dimension!r}")
+        require(each.dtype.kind in "iufb", f"{each.name!r} must hold numbers")
+    return np.hstack([_numbers(each.transpose(dimension, ...).to_numpy()) for each in variables])
+
+
+def _numbers(values: Any) -> Array:
+    try:
+        array: Array = np.ma.filled(np.ma.array(values, dtype=np.float64, copy=True), np.nan)
+    except (TypeError, ValueError):
+        raise InputError("observations must be numbers, in rows of equal length") from None
+    require(array.ndim and array.size, "there are no observations; give a row for each time")
+    return array.reshape(len(array), -1)

@@ -1,0 +1,167 @@
+"""Small studies, and ways to run them in this process or as a user would."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+import tomli_w
+import xarray as xr
+from reference import linear_parameters
+
+from implicitda.pipeline import open_results
+from implicitda.pipeline.batch import BatchError
+from implicitda.pipeline.campaign import open_campaign
+from implicitda.pipeline.config import read_config
+from implicitda.pipeline.folder import Folder
+from implicitda.pipeline.publish import publish
+from implicitda.pipeline.study import load_study
+
+ROOT = Path(__file__).parents[1]
+BIN = Path(sys.executable).parent
+
+# Files beside it steer this model from outside, without changing its source or its numbers.
+STEERED_MODEL = """
+import os, signal, time
+from pathlib import Path
+from implicitda.models import Model
+
+HERE = Path(__file__).parent
+
+def build(decay=0.9):
+    def step(x, t):
+        if t == 3 and len(x) == 7:
+            if (HERE / "raise").exists():
+                with (HERE / "raise").open("a") as attempts:
+                    attempts.write("x")
+                raise KeyError("no such table")
+            if (HERE / "die").exists():
+                os.kill(os.getpid(), signal.SIGKILL)
+            while (HERE / "hold").exists():
+                (HERE / "holding").write_text(str(os.getpid()))
+                time.sleep(0.1)
+        return decay * x
+    return Model(step=step, noise_factor=[1, 0], initial_mean=[50, 50], initial_covariance=1,
+                 observation=[1, 1], observation_covariance=1)
+"""
+
+
+def linear_study(**changes):
+    parameters = {name: value.tolist() for name, value in linear_parameters().items()}
+    return {
+        "twins": 7,
+        "steps": 10,
+        "model": {"name": "linear", **parameters},
+        "sweep": {"gap": [1, 3]},
+        "filters": [{"name": "implicit", "particles": 10}, {"name": "kalman"}],
+    } | changes
+
+
+def write_toml(path, values):
+    path.write_text(tomli_w.dumps(values), encoding="utf-8")
+    return path
+
+
+def steered_study(folder, **changes):
+    """Only the cell with 7 particles is steered, and it is the cheapest, so it runs last."""
+    (folder / "steered.py").write_text(STEERED_MODEL)
+    study = {
+        "twins": 5,
+        "steps": 6,
+        "model": {"name": "steered.py:build"},
+        "sweep": {"gap": 2},
+        "filters": [{"name": "sir", "particles": [300, 200, 7]}],
+    }
+    return write_toml(folder / "study.toml", study | changes)
+
+
+def run_here(study, out, batches=None, report=False, load=load_study):
+    """The pipeline without Dask; only the first `batches` if given."""
+    folder = Folder.at(out)
+    with open_campaign(load(read_config(study)), folder, 2) as campaign:
+        for batch in campaign.batches[:batches]:
+            with suppress(BatchError):
+                campaign.writer.run(batch)
+        publish(folder, locked=True, report=report)
+    return campaign
+
+
+def assert_same_results(first, second):
+    """Bit for bit, but for CPU time."""
+    one, other = (open_results(each).drop_vars("seconds").load() for each in (first, second))
+    assert (one["status"] == 1).all()
+    xr.testing.assert_equal(one.sortby("cell"), other.sortby("cell"))
+
+
+def command(*arguments, program="implicitda", **options):
+    return subprocess.run(
+        [BIN / program, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=400,
+        **options,
+    )
+
+
+def succeed(*arguments, **options):
+    result = command(*arguments, **options)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+@contextmanager
+def background(log, *arguments, program="implicitda", **options):
+    """A command in a process group of its own, which is killed at the end if it is still there."""
+    with log.open("w") as file:
+        process = subprocess.Popen(
+            [BIN / program, *map(str, arguments)],
+            stdout=file,
+            stderr=file,
+            stdin=subprocess.DEVNULL,
+            start_new_session=True,
+            # A shell's background job starts with Ctrl-C ignored, and would pass that on.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+            **options,
+        )
+    try:
+        yield process
+    finally:
+        if process.poll() is None:
+            for child in descendants(process):
+                with suppress(psutil.NoSuchProcess):
+                    child.kill()
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+        print(log.read_text())
+
+
+def descendants(process):
+    return psutil.Process(process.pid).children(recursive=True)
+
+
+def all_gone(processes):
+    def is_gone(process):
+        try:
+            return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    return all(map(is_gone, processes))
+
+
+def wait_for(condition, seconds=240):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.1)
+    return value
+
+
+def held_worker(folder):
+    """Wait until the steered cell is being held, and return its worker."""
+    mark = folder / "holding"
+    return psutil.Process(int(wait_for(lambda: mark.exists() and mark.read_text())))
