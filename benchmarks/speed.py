@@ -17,6 +17,7 @@ import plain
 from markdown_table import show
 
 from implicitda.filters import SIR, EnKF, Filter, Implicit, ImplicitDescent, ImplicitMixture, Stream
+from implicitda.flows.environment import ONE_THREAD
 from implicitda.models import Model, geomagnetic
 from implicitda.models.legendre import lobatto_grid
 from implicitda.pipeline.twin import Twin, simulate_twin
@@ -84,7 +85,7 @@ def dapper(model: Model, twins: list[Twin]) -> Iterator[Contender]:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
-            env=os.environ | {"MPLBACKEND": "agg"},
+            env=os.environ | ONE_THREAD | {"MPLBACKEND": "agg"},
         ) as peer:
 
             def contender(twin: int) -> tuple[float, plain.Array]:

@@ -112,7 +112,7 @@ def _normal_rule(count: int, size: int, rng: np.random.Generator) -> tuple[Array
 
 
 class ChildCost(Cost):
-    """F for the children of several parents, each in coordinates that are standard normal for it."""
+    """F for the children of several parents, each in its own standard normal coordinates."""
 
     def __init__(self, window: Window, parents: Belief, families: list[Children]) -> None:
         assert parents.factors is not None

@@ -57,7 +57,8 @@ class ParticleFilter(Filter):
         increments = np.where(np.isfinite(np.vecdot(last, last)), proposal.log_weights, np.nan)
         weights, log_likelihood, lost = reweigh(weights, increments)
         beliefs = [Belief(states, weights) for states in proposal.states]
-        collapsed = has_collapsed(weights) or has_collapsed(np.bincount(lineage, weights))
+        by_parent = np.bincount(lineage, weights).astype(float)
+        collapsed = has_collapsed(weights) or has_collapsed(by_parent)
         return window.estimates(beliefs, log_likelihood, proposal.iterations, lost, collapsed)
 
     def _resampled(self, belief: Belief, rng: np.random.Generator) -> tuple[Array, Indices, Array]:

@@ -12,7 +12,7 @@ from dask_jobqueue.lsf import LSFCluster
 from dask_jobqueue.pbs import PBSCluster
 from dask_jobqueue.sge import SGECluster
 from dask_jobqueue.slurm import SLURMCluster
-from distributed import Adaptive, Security
+from distributed import Adaptive, Security, Status
 
 from implicitda.flows.environment import NO_ANALYTICS, ONE_THREAD
 from implicitda.flows.profile import QueueProfile
@@ -85,8 +85,24 @@ def check_queue(profile: QueueProfile) -> None:
 
 
 @contextmanager
-def queue_cluster(profile: QueueProfile, demand: Callable[[], int]) -> Iterator[Any]:
-    """A cluster that keeps a job for each of `demand()` batches, up to the profile's limit."""
+def queue_cluster(
+    profile: QueueProfile, demand: Callable[[], int], submitted: Callable[[str | None], None]
+) -> Iterator[Any]:
+    """A cluster that keeps a job for each of `demand()` batches, up to the profile's limit.
+
+    `submitted` hears of every submission: the queue's words if it refused, and otherwise None.
+    """
+    kind = _CLUSTERS[profile.kind]
+
+    class ReportingJob(kind.job_cls):  # type: ignore[misc, name-defined]
+        async def start(self) -> None:
+            try:
+                await super().start()
+            except (RuntimeError, ValueError) as error:
+                submitted(" ".join(str(error).rpartition("stderr:")[2].split()))
+                self.status = Status.running  # Dask accepts no other outcome of a start
+            else:
+                submitted(None)
 
     class ByDemand(Adaptive):
         async def target(self) -> int:
@@ -97,7 +113,8 @@ def queue_cluster(profile: QueueProfile, demand: Callable[[], int]) -> Iterator[
         scheduler["host"] = profile.host
     with writing(log_folder(profile)):
         log_folder(profile).mkdir(parents=True, exist_ok=True)
-    with _CLUSTERS[profile.kind](
+    with kind(
+        job_cls=ReportingJob,
         scheduler_options=scheduler,
         protocol="tls://" if profile.tls else "tcp://",
         security=profile.tls or None,

@@ -36,6 +36,7 @@ class Pool:
         self.profile = profile
         self.demand = demand
         self.threads = 0
+        self.submissions: list[str | None] = []
         self._last_worker = self._last_poll = time.monotonic()
         self._fruitless = 0.0
 
@@ -65,6 +66,11 @@ class Pool:
             self._last_worker = now
             self._fruitless = 0.0 if progressed else self._fruitless + now - self._last_poll
         self._last_poll = now
+        # Once a job has been accepted, a refusal only means that a limit on jobs was reached.
+        if self.submissions and all(self.submissions):
+            raise RunError(
+                f"the queue refused the job ({self.submissions[0]}); correct the profile"
+            )
         hint = "start workers"
         if isinstance(profile, QueueProfile):
             hint = f"look at the queue and at the job logs under {profile.scratch}"
@@ -112,7 +118,9 @@ def _connect(pool: Pool, stack: ExitStack) -> Client:
     if isinstance(profile, QueueProfile):
         from implicitda.flows.jobqueue import queue_cluster
 
-        cluster = stack.enter_context(queue_cluster(profile, lambda: pool.demand))
+        cluster = stack.enter_context(
+            queue_cluster(profile, lambda: pool.demand, pool.submissions.append)
+        )
     else:
         stack.enter_context(_main_left_alone())
         cluster = stack.enter_context(_local_cluster(profile, pool.demand))

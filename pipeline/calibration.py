@@ -21,7 +21,7 @@ def marginal_scores(
         order = misses.argsort(axis=0)
         ordered, shares = np.take_along_axis(misses, order, axis=0), weights[order]
         half_spread = (shares * ordered * (2 * shares.cumsum(axis=0) - shares - 1)).sum(axis=0)
-        size = belief.effective_size
+        size = len(belief.weights)
         rank = size * (weights @ ((misses < 0) + (misses == 0) * rng.random(len(variables))))
         return weights @ np.abs(misses) - half_spread, (rank + rng.random(len(rank))) / (size + 1)
     variances = (live.factors[..., variables] ** 2).sum(axis=1)

@@ -43,8 +43,8 @@ def assimilate(
     a model step is `step` long: by default the model's `time_step`. `forecast` adds that many steps
     after the last observation.
 
-    The result has `mean` and `std` by time and state variable, and `ess`, `log_likelihood`, `iterations`
-    and `lost` by time. `log_likelihood` sums to the log marginal likelihood.
+    The result has `mean` and `std` by `time` and `state`, and `ess`, `log_likelihood`,
+    `iterations` and `lost` by `time`. `log_likelihood` sums to the log marginal likelihood.
     """
     require(isinstance(model, Model), "model must be a Model; call its builder first")
     if isinstance(filter, str):

@@ -57,8 +57,7 @@ def rank_histograms(drawing: Drawing) -> Iterator[Plate]:
     figure.supylabel("share of values", fontsize=10)
     caption = (
         f"Where the truth falls in each filter's distribution, at {results.reference}. Flat is "
-        "calibrated; a U is overconfident. Weights that have collapsed onto one particle allow "
-        "only two ranks, and so also look flat: read this beside the spread."
+        "calibrated; a U is overconfident, as when the weights have collapsed."
     )
     yield Plate("rank-histograms", figure, caption)
 

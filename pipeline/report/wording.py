@@ -39,7 +39,8 @@ def readable_table(results: Results) -> pd.DataFrame:
 def readable_convergence(table: pd.DataFrame) -> pd.DataFrame:
     shown = table[["refinement", "parameter"]].assign(
         value=table["value"].map("{:g}".format),
-        error=list(map(with_error, table["mean"], table["standard_error"])),
+        mean=list(map(with_error, table["mean"], table["standard_error"])),
+        median=table["median"].map(with_error),
         rate=table["rate"].map(lambda rate: "" if np.isnan(rate) else f"{rate:.2f}"),
     )
     return shown.join(table[["repeats", "diverged", "failed", "pending"]]).astype(str)
@@ -114,11 +115,9 @@ def finding(results: Results) -> list[str]:
 
 
 def convergence_finding(table: pd.DataFrame) -> list[str]:
-    sentences = []
-    for name, part in table.dropna(subset="fitted_rate").groupby("refinement", sort=False):
-        rates = part["rate"].dropna()
-        sentences.append(
-            f"In {name}, the error falls with the fitted order {part['fitted_rate'].iloc[0]:.2f}; "
-            f"between neighbouring resolutions the order is {rates.min():.2f} to {rates.max():.2f}."
-        )
+    sentences = [
+        f"In {name}, from coarse to fine, the median error falls with the order "
+        f"{', '.join(f'{rate:.2f}' for rate in part['rate'])}."
+        for name, part in table.dropna(subset="rate").groupby("refinement", sort=False)
+    ]
     return sentences or ["Too few repeats have finished to measure a rate."]

@@ -27,7 +27,8 @@ def test_bad_input_is_one_line_and_status_2(tmp_path, arguments, words):
     (tmp_path / "broken.toml").write_text("seed = = 1")
     (tmp_path / "mutating.py").write_text(
         "from implicitda.models import Model\nbuild = lambda: Model("
-        "step=lambda x, t: x.__imul__(0.5), initial_mean=1, observation=1, observation_covariance=1)"
+        "step=lambda x, t: x.__imul__(0.5), initial_mean=1, "
+        "observation=1, observation_covariance=1)"
     )
     result = command(*arguments, cwd=tmp_path)
     assert (result.returncode, len(result.stderr.splitlines())) == (2, 1), result.stderr

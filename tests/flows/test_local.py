@@ -32,7 +32,11 @@ from implicitda.pipeline.folder import Folder
 from implicitda.pipeline.progress import read_progress
 
 BARE = ("--no-prefect", "--no-report", "--workers", 1)
-LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+}
 
 
 def test_results_do_not_depend_on_workers_or_prefect(tmp_path):
@@ -155,7 +159,7 @@ def test_own_client_is_used_and_left_open(tmp_path, unbroken):
 
 
 def test_scheduler_with_no_worker_ends_with_a_message(tmp_path):
-    with LocalCluster(n_workers=0, **LOOPBACK | {"processes": True}) as cluster:
+    with LocalCluster(n_workers=0, **LOOPBACK) as cluster:
         profile = {"address": cluster.scheduler_address, "wait": 1}
         with pytest.raises(RunError, match="no worker for 1 seconds"):
             run_study(linear_study(), tmp_path, cluster=profile)
@@ -166,7 +170,7 @@ def test_folder_that_a_worker_cannot_see_is_found_before_any_work(tmp_path):
     out.mkdir()
     if not shutil.which("unshare") or subprocess.run(["unshare", "-m", "true"]).returncode:
         pytest.skip("a private mount cannot be made here")
-    with LocalCluster(n_workers=0, **LOOPBACK | {"processes": True}) as cluster:
+    with LocalCluster(n_workers=0, **LOOPBACK) as cluster:
         worker = f"dask worker {cluster.scheduler_address} --host 127.0.0.1 --no-nanny"
         script = f"mount -t tmpfs tmpfs {out} && exec {worker} --dashboard-address 127.0.0.1:0"
         with (

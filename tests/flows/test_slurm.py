@@ -83,7 +83,7 @@ def test_study_inside_one_allocation(tmp_path, unbroken):
         tmp_path / "out",
         "--no-report",
     ]
-    subprocess.run(
-        ["sbatch", "--wait", "--cpus-per-task=2", *script], cwd=tmp_path, check=True, timeout=200
-    )
+    subprocess.run(["sbatch", "--cpus-per-task=2", *script], cwd=tmp_path, check=True)
+    wait_for(lambda: not queued())
+    assert "Results:" in next(tmp_path.glob("slurm-*.out")).read_text()
     assert_same_results(tmp_path / "out", unbroken)

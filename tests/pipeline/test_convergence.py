@@ -6,6 +6,7 @@ from support import assert_same_results, run_here
 from implicitda.models import InputError
 from implicitda.pipeline.config import read_config
 from implicitda.pipeline.convergence import load_convergence
+from implicitda.pipeline.rates import order_between
 
 SMALL = read_config("convergence-small").values
 
@@ -21,7 +22,14 @@ def test_rates_are_first_order_in_time_and_spectral_in_space(tmp_path):
     rates = table.loc["space", "rate"].dropna()
     assert rates.is_monotonic_increasing
     assert rates.iloc[-1] > 4
-    assert "fitted order" in (tmp_path / "report.html").read_text()
+    assert "falls with the order" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("order", [0.5, 1, 7])
+def test_order_allows_for_the_error_of_the_reference(order):
+    coarse, fine = ((np.log(h), 0.3 * (h**order - 1)) for h in (4, 2))
+    assert order_between(coarse, fine) == pytest.approx(order)
+    assert order_between((coarse[0], fine[1]), fine) == 0
 
 
 def test_more_repeats_equal_a_fresh_run(tmp_path):

@@ -200,7 +200,7 @@ def test_outlier_warns_of_collapsed_weights(filter):
     values = [[1, 0], [1 + 1000 * 0.5**0.5, 0], [1, 0]]
     with pytest.warns(CollapseWarning, match=r"collapsed at .*\(4"):
         result = assimilate(linear(**linear_parameters()), filter, values, gap=2)
-    assert np.isfinite(result[["mean", "std", "log_likelihood"]].to_dataarray()).all()
+    assert np.isfinite(result[["mean", "std", "log_likelihood"]].to_dataarray().values).all()
 
 
 def test_ordinary_data_give_no_warning_and_a_blow_up_names_its_date():

@@ -1,0 +1,41 @@
+"""Measure implicitda beside its peers. Run it on an idle machine.
+
+uv run benchmarks/run.py                # speed and scaling, about 10 minutes
+uv run benchmarks/run.py paper kills    # the long ones
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import kills
+import paper
+import scaling
+import speed
+
+from implicitda.pipeline.tuning import one_thread
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("parts", nargs="*", help="speed, scaling, paper or kills")
+    parser.add_argument("--twins", type=int, default=12, help="for speed")
+    parser.add_argument("--kills", type=int, default=50, help="for kills")
+    parser.add_argument("--out", type=Path, default=Path("results/paper"), help="for paper")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder, one_thread():
+        scratch = Path(folder)
+        parts = {
+            "speed": lambda: speed.compare(options.twins),
+            "scaling": lambda: scaling.measure(scratch),
+            "paper": lambda: paper.efficiency(options.out),
+            "kills": lambda: kills.kill_and_resume(scratch, options.kills),
+        }
+        if unknown := set(options.parts) - set(parts):
+            parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(parts)}")
+        for name in options.parts or ["speed", "scaling"]:
+            parts[name]()
+
+
+if __name__ == "__main__":
+    main()
