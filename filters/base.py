@@ -1,13 +1,14 @@
 """What a filter is: immutable options, a first belief, and an update."""
 
 from abc import abstractmethod
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from implicitda.filters.belief import Belief, Estimate
 from implicitda.filters.window import Window
+from implicitda.models.check import cost_of_differences
 from implicitda.models.errors import require
 from implicitda.models.model import Model
 
@@ -29,6 +30,8 @@ class Filter(BaseModel):
     """Subclass this for a filter of your own. Its fields are its options in a study file."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    minimises: ClassVar[bool] = False
 
     @abstractmethod
     def start(self, model: Model, rng: np.random.Generator) -> Belief:
@@ -52,6 +55,11 @@ class Filter(BaseModel):
         Only the planning of batches uses this.
         """
         return self.ensemble_size, 1
+
+    def notes(self, model: Model) -> list[str]:
+        """What a user should know before running this filter on `model`."""
+        is_slow = self.minimises and not (model.has_adjoint or model.has_tangent)
+        return [f"Note: {cost_of_differences(model)}."] if is_slow else []
 
     def numbers_held(self, model: Model) -> int:
         return self.ensemble_size * max(model.size, model.observation_size)

@@ -25,6 +25,8 @@ from implicitda.models.model import Model
 class Minimising(Filter):
     """The options of the filters that minimise F to convergence."""
 
+    minimises = True
+
     minimiser: Literal["gauss-newton", "lbfgs"] = "gauss-newton"
     tolerance: Positive = 1e-3
     max_iterations: Count = 50
@@ -37,6 +39,8 @@ class Minimising(Filter):
 
 
 class _ImplicitSampler(ParticleFilter):
+    minimises = True
+
     particles: Count = 10
     map_tolerance: Positive = 1e-3
 

@@ -68,6 +68,8 @@ def assimilate(config_file: Path, data: Path, out: Path, overwrite: bool) -> Non
     from implicitda.pipeline.data.config import load_assimilation
 
     task = load_assimilation(config_file)
+    for note in task.filter.build().notes(task.model):
+        output.print(note)
     from implicitda.pipeline.data.job import assimilate_file
 
     with warnings.catch_warnings(record=True) as caught:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from distributed import Future
@@ -124,7 +125,11 @@ def _run(kind: Kind, *arguments: Any) -> State[Any]:
     return Completed()
 
 
-@flow(name="implicitda", persist_result=False)
+def _run_name() -> str:
+    return Path(flow_run.parameters["out"]).name or "study"
+
+
+@flow(name="implicitda", flow_run_name=_run_name, persist_result=False)
 def study_flow(
     study: str | dict[str, Any] = "quick",
     out: str = "results/quick",
@@ -146,7 +151,7 @@ def study_flow(
     return _run("study", study, out, workers, cluster, dashboard, report)
 
 
-@flow(name="implicitda-convergence", persist_result=False)
+@flow(name="implicitda-convergence", flow_run_name=_run_name, persist_result=False)
 def convergence_flow(
     study: str | dict[str, Any] = "convergence",
     out: str = "results/convergence",

@@ -5,24 +5,30 @@ import sys
 import time
 import warnings
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from importlib.machinery import ModuleSpec
 from typing import Any
 
 import dask
-from distributed import Client, Future, LocalCluster, Security, wait
+from distributed import Client, Future, LocalCluster, Security
 
 from implicitda.flows.profile import LocalProfile, Profile, QueueProfile, SchedulerProfile
 from implicitda.pipeline.folder import RunError
 
-_POLL_SECONDS = 1.0
+_POLL_SECONDS = 0.05
+_WATCH_SECONDS = 1.0
 _DASK_SETTINGS = {
     # Retries are ours to count. A paused worker would hang the study, and has nothing to spill.
     "distributed.scheduler.allowed-failures": 0,
     "distributed.worker.memory.pause": False,
     "distributed.worker.memory.spill": False,
     "distributed.worker.memory.target": False,
+    # Batches take seconds and hold no data, so Dask's housekeeping can be rare.
     "distributed.worker.profile.enabled": False,
+    "distributed.worker.memory.monitor-interval": "1s",
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
     "distributed.deploy.lost-worker-timeout": "5s",
 }
 
@@ -50,9 +56,12 @@ class Pool:
 
     def finished(self, futures: Collection[Future[Any]]) -> list[Future[Any]]:
         """Wait briefly, and return the futures that have ended."""
-        with suppress(Exception):  # a time-out, or a cancelled future, which shows as done
-            wait(list(futures), timeout=_POLL_SECONDS, return_when="FIRST_COMPLETED")
-        done = [future for future in futures if future.done()]
+        # Dask's own `wait` needs a default client, and ours must not displace the user's.
+        deadline = time.monotonic() + _WATCH_SECONDS
+        while not (done := [each for each in futures if each.done()]):
+            if time.monotonic() > deadline:
+                break
+            time.sleep(_POLL_SECONDS)
         self._watch(bool(done))
         return done
 

@@ -28,7 +28,7 @@ _STOP_SECONDS = 20
 
 
 def is_reachable(api: str) -> bool:
-    """Any answer counts, since a server may want credentials even for this."""
+    """Any answer counts: no credentials are sent, and Prefect checks the certificate itself."""
     try:
         is_local = urlsplit(api).hostname in ("127.0.0.1", "localhost")
         httpx.get(f"{api}/health", timeout=10, trust_env=not is_local, verify=False)

@@ -50,6 +50,14 @@ def check_model(model: Model, steps: int = 100) -> list[Finding]:
     return findings
 
 
+def cost_of_differences(model: Model) -> str:
+    return (
+        "the model has no adjoint, so filters that minimise take differences in the noise "
+        f"coordinates: about {model.rank} r² model steps for a gradient at gap r, against 2 r with "
+        "an adjoint or jax_model"
+    )
+
+
 def _shapes(model: Model, states: Array) -> _Verdict:
     for name, function, size in (
         ("step", model.step, model.size),
@@ -113,10 +121,7 @@ def _tangent(model: Model, states: Array) -> _Verdict:
 
 def _adjoint(model: Model, states: Array) -> _Verdict:
     if not model.has_adjoint:
-        return "note", (
-            f"none given; a gradient at gap r costs about {model.rank} r² model steps by "
-            "differences in the noise coordinates, against 2 r with an adjoint or jax_model"
-        )
+        return "note", cost_of_differences(model)
     directions = _random_directions(model, 2)
     covectors = _random_directions(model, 3) / model.sensor.state_scale**2
     pushed = differences(model.step, states, 0.0, directions, model.sensor.state_scale)

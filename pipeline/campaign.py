@@ -71,7 +71,7 @@ def open_campaign(study: Study | Convergence, folder: Folder, workers: int) -> I
     folder.check_usable(_kind(study))
     with folder.locked() as token:
         design, stored = _design(study, folder)
-        attributes, notes = dict(design.attributes), []
+        attributes, notes = dict(design.attributes), list(design.notes)
         if stored is not None:
             earlier = [*stored.get("earlier_versions", []), stored["versions"]]
             attributes["earlier_versions"] = [

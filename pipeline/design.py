@@ -82,7 +82,8 @@ def design_study(study: Study, stored: Mapping[str, Any] | None) -> Design:
         for row, cell in zip(rows, study.cells, strict=True)
     ]
     sizes = {job.row: layout.bytes_per_run({"step": steps // job.gap}) for job in jobs}
-    return Design(layout, provenance("study") | manifest, jobs, study.twins, sizes)
+    notes = sorted({note for each in study.filters for note in each.build().notes(model)})
+    return Design(layout, provenance("study") | manifest, jobs, study.twins, sizes, notes)
 
 
 def _state_coordinates(model: Model) -> dict[str, tuple[str, NDArray[Any]]]:

@@ -47,6 +47,7 @@ class Design:
     jobs: Sequence[Job]
     twins: int
     run_bytes: Mapping[int, int]
+    notes: Sequence[str] = ()
 
 
 @dataclass(frozen=True)

@@ -35,11 +35,14 @@ class Plugin:
     sources: Mapping[str, str] = field(default_factory=dict)
     file: Path | None = None
     target: Any = None
+    folder: Path | None = None
 
     def load(self) -> Any:
         if self.target is not None:
             return self.target
         module_name, _, attribute = self.name.rpartition(":")
+        if self.folder and str(self.folder) not in sys.path:
+            sys.path.append(str(self.folder))  # for packages there, which are not carried
         with user_code(f"importing {module_name}"):
             module = self._execute(self.file) if self.file else importlib.import_module(module_name)
         public = (name for name, value in vars(module).items() if callable(value))
@@ -87,15 +90,15 @@ def find_plugin(kind: str, name: Any, builtin: Mapping[str, Any], folder: Path) 
         f"{unknown(kind, name, builtin)}; or your own, as 'my_{kind}.py:name'",
     )
     if not location.endswith(".py"):
-        plugin = Plugin(name)
-        return Plugin(name, _source_of(inspect.getmodule(plugin.load()), location))
+        module = inspect.getmodule(Plugin(name, folder=folder).load())
+        return Plugin(name, _source_of(module, location), folder=folder)
     places = dict.fromkeys(
         (base / Path(location).expanduser()).resolve() for base in (folder, Path())
     )
     file = next((place for place in places if place.is_file()), None)
     if file is None:
         raise InputError(f"no {kind} file at {' or '.join(map(str, places))}; correct the name")
-    return Plugin(name, _with_neighbours(file, {}), file)
+    return Plugin(name, _with_neighbours(file, {}), file, folder=file.parent)
 
 
 def _source_of(target: Any, name: str = "source") -> dict[str, str]:
@@ -152,5 +155,3 @@ def _make_importable(folder: Path, sources: Mapping[str, str]) -> None:
             del sys.modules[name]
     sys.meta_path[:] = [hook for hook in sys.meta_path if not isinstance(hook, _CarriedFiles)]
     sys.meta_path.insert(0, _CarriedFiles(folder, sources))
-    if str(folder) not in sys.path:
-        sys.path.append(str(folder))  # for packages beside the file, which are not carried

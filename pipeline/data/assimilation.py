@@ -7,15 +7,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from implicitda.filters.base import MAX_ENSEMBLE_NUMBERS, Filter
+from implicitda.filters.base import Filter
 from implicitda.filters.belief import DivergenceError
 from implicitda.filters.registry import FILTERS
 from implicitda.filters.stream import Stream
-from implicitda.models.arrays import Array, Indices
 from implicitda.models.errors import require, unknown
 from implicitda.models.model import Model
 from implicitda.pipeline.data.clock import Clock, show_time
 from implicitda.pipeline.data.dates import read_dates
+from implicitda.pipeline.data.schedule import Schedule, schedule
 from implicitda.pipeline.data.series import Series, as_series
 from implicitda.pipeline.layout import labels
 
@@ -58,18 +58,15 @@ def assimilate(
         given = clock.times(gap * np.arange(1, len(series.values) + 1))
     elif clock.has_dates and given.dtype.kind in "OU":
         given = read_dates(given.astype(str).tolist(), None, series.place)
-    return run_series(model, filter, Series(given, series.values), clock, forecast, seed)
+    return run_schedule(
+        model, filter, schedule(model, Series(given, series.values), clock, forecast), seed
+    )
 
 
-def run_series(
-    model: Model,
-    filter: Filter,
-    series: Series,
-    clock: Clock,
-    forecast: int,
-    seed: int | np.random.Generator,
+def run_schedule(
+    model: Model, filter: Filter, planned: Schedule, seed: int | np.random.Generator
 ) -> xr.Dataset:
-    steps, values = _in_order(model, series, clock, forecast)
+    steps, values, clock = planned.steps, planned.values, planned.clock
     times = clock.times(steps)
     means, stds = np.empty((2, len(steps), model.size))
     diagnostics, collapsed = [], []
@@ -110,39 +107,10 @@ def run_series(
         coords={
             "time": times,
             "step": ("time", steps),
-            "is_forecast": ("time", np.arange(len(steps)) >= len(series.values)),
+            "is_forecast": ("time", np.arange(len(steps)) >= len(steps) - planned.forecast),
             "state": labels(model.variables),
             "field": ("state", labels(fields)),
             "position": ("state", np.hstack([field.coordinates for field in model.fields])),
             "component": np.arange(model.observation_size),
         },
-    )
-
-
-def _in_order(model: Model, series: Series, clock: Clock, forecast: int) -> tuple[Indices, Array]:
-    """Sorted steps and their values, followed by an empty row for each step of the forecast."""
-    values = series.values
-    require(
-        values.shape[1] == model.observation_size,
-        f"the data have {values.shape[1]} observed columns and the model observes "
-        f"{model.observation_size}; make columns and the model's observation agree",
-    )
-    assert series.times is not None
-    require(
-        series.times.shape == (len(values),), f"give one time for each of the {len(values)} rows"
-    )
-    infinite = np.isinf(values).any(axis=1)
-    require(
-        not infinite.any(),
-        f"{series.place(int(infinite.argmax()))} holds an infinite value; mark it as missing",
-    )
-    require(
-        (len(values) + forecast) * model.size <= MAX_ENSEMBLE_NUMBERS,
-        f"the estimates would be over {MAX_ENSEMBLE_NUMBERS:,} numbers; split the series",
-    )
-    steps = clock.steps(series.times, series.place)
-    order = steps.argsort()
-    return (
-        np.concatenate([steps[order], steps.max() + np.arange(1, forecast + 1)]),
-        np.vstack([values[order], np.full((forecast, values.shape[1]), np.nan)]),
     )

@@ -12,11 +12,12 @@ from zarr.errors import ZarrUserWarning
 
 from implicitda.filters.belief import DivergenceError
 from implicitda.models.errors import require
-from implicitda.pipeline.data.assimilation import run_series
+from implicitda.pipeline.data.assimilation import run_schedule
 from implicitda.pipeline.data.clock import Clock
 from implicitda.pipeline.data.config import Assimilation
 from implicitda.pipeline.data.plot import estimate_plate
 from implicitda.pipeline.data.reading import read_series
+from implicitda.pipeline.data.schedule import schedule
 from implicitda.pipeline.folder import Folder, provenance, writing
 from implicitda.pipeline.plugins import user_code
 from implicitda.pipeline.specs import canonical
@@ -31,12 +32,14 @@ def assimilate_file(task: Assimilation, data: Path, folder: Folder, overwrite: b
     with within(f"{task.file}: [data]"):
         clock = Clock.of(task.data.start, task.data.step)
     series = read_series(data, task.data, clock.has_dates)
+    with within(data):
+        planned = schedule(task.model, series, clock, task.data.forecast)
     plugins = task.spec.plugin, task.filter.plugin
     inputs = {
         "config": task.resolved(),
         "sources": {p.name: p.sources for p in plugins if p.sources},
     }
-    numbers = series.values.tobytes() + np.asarray(series.times).tobytes()
+    numbers = planned.steps.tobytes() + planned.values.tobytes()
     digest = hashlib.sha256(canonical(inputs).encode() + numbers).hexdigest()
     with folder.locked():
         stored = folder.check_usable(_KIND)
@@ -45,9 +48,8 @@ def assimilate_file(task: Assimilation, data: Path, folder: Folder, overwrite: b
             f"{folder.path} holds estimates from another config or other data; pass --overwrite to "
             "replace them, or choose another --out",
         )
-        with within(data), user_code("the model or the filter", DivergenceError):
-            filter = task.filter.build()
-            result = run_series(task.model, filter, series, clock, task.data.forecast, task.seed)
+        with user_code("the model or the filter", DivergenceError):
+            result = run_schedule(task.model, task.filter.build(), planned, task.seed)
         result.attrs = provenance(_KIND) | inputs | {"inputs": digest, "data": data.name}
         _write_store(result, folder)
         write_csv(folder.path / "estimate.csv", _table(result))

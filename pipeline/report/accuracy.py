@@ -8,6 +8,7 @@ from implicitda.pipeline.report.drawing import Drawing
 from implicitda.pipeline.report.style import Plate, literal, logarithmic, panels
 
 _MOST_PANELS = 16
+_MOST_TIMES = 100
 _CPU = "CPU seconds per twin"
 _LEFT_OUT = (
     " A hollow marker leaves out diverged or failed runs; the legend and the table count them."
@@ -104,12 +105,12 @@ def over_time(drawing: Drawing) -> Iterator[Plate]:
     for row in rows:
         errors = 100 * results.values("error_history", row).mean(axis=0)[: len(results.fields)]
         sizes = results.values("ess_history", row).mean(axis=0)
-        seen = np.isfinite(sizes)
-        style = drawing.style(
-            row, ms=3 if seen.sum() <= 30 else 0, lw=1.2 if seen.sum() < 200 else 0.5
-        )
+        seen = np.flatnonzero(np.isfinite(sizes))
+        stretches = np.array_split(seen, min(len(seen), _MOST_TIMES))
+        times = [steps[part].mean() for part in stretches]
+        style = drawing.style(row, ms=3 if len(seen) <= 30 else 0, lw=1.2)
         for each, values in zip(axes, [*errors, sizes], strict=True):
-            each.plot(steps[seen], values[seen], **style)
+            each.plot(times, [values[part].mean() for part in stretches], **style)
     names = [f"relative error in {field} (%)" for field in results.fields]
     for each, name in zip(axes, [*names, "effective sample size"], strict=True):
         each.set(xlabel="model step", ylabel=literal(name))
@@ -117,8 +118,8 @@ def over_time(drawing: Drawing) -> Iterator[Plate]:
         logarithmic(each.yaxis)
     drawing.cell_legend(figure, rows)
     caption = (
-        f"Means over twins at each observation, at {results.reference}. An EnKF's members always "
-        "weigh the same."
+        f"Means over twins, and over neighbouring times if there are many, at {results.reference}. "
+        "An EnKF's members always weigh the same."
     )
     yield Plate("over-time", figure, caption)
 

@@ -47,6 +47,13 @@ def test_particles_that_blow_up_unobserved_are_dropped_and_counted(name, gap, ru
 
 
 @pytest.mark.parametrize("name", FILTERS)
+def test_model_with_nothing_random_gives_its_one_trajectory(name):
+    model = Model(step=lambda x, t: 2 * x, initial_mean=1, observation=1, observation_covariance=1)
+    *_, last = Stream(model, FILTERS[name]()).run([(0, 5), (1, 5), (3, 5)])
+    assert (last.belief.mean[0], last.belief.std[0]) == pytest.approx((8, 0))
+
+
+@pytest.mark.parametrize("name", FILTERS)
 def test_total_blow_up_names_the_time(name):
     stream = Stream(fragile(lambda x, t: x * (np.nan if t >= 2 else 1)), FILTERS[name]())
     stream.assimilate(0.0, 3)

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 
 import httpx
 import psutil
@@ -27,6 +28,8 @@ from support import (
 )
 
 from implicitda.flows import run_study
+from implicitda.flows.pool import open_pool
+from implicitda.flows.profile import load_profile
 from implicitda.pipeline import RunError, open_results
 from implicitda.pipeline.folder import Folder
 from implicitda.pipeline.progress import read_progress
@@ -156,6 +159,17 @@ def test_own_client_is_used_and_left_open(tmp_path, unbroken):
         assert client.submit(abs, -1).result() == 1
     assert results["error"].shape == (3, 5, 1)
     assert_same_results(tmp_path / "out", unbroken)
+
+
+def test_waiting_coordinator_leaves_the_cores_to_the_workers(monkeypatch):
+    with LocalCluster(n_workers=0, **LOOPBACK) as cluster:
+        profile = load_profile(cluster.scheduler_address)
+        with open_pool(profile, 1) as pool:
+            naps = []
+            nap = time.sleep
+            monkeypatch.setattr(time, "sleep", lambda seconds: naps.append(nap(seconds)))
+            assert pool.finished([pool.client.submit(abs, -1)]) == []
+    assert naps
 
 
 def test_scheduler_with_no_worker_ends_with_a_message(tmp_path):

@@ -93,6 +93,15 @@ def test_study_file_in_any_encoding(tmp_path, mark, encoding, newline):
     assert load(file).resolved() == expected
 
 
+def test_model_in_a_package_beside_the_study(tmp_path):
+    (tmp_path / "my_package").mkdir()
+    (tmp_path / "my_package/ring.py").write_text(
+        "from implicitda.models import lorenz96\ndef build(n=4): return lorenz96(size=n)\n"
+    )
+    study = linear_study(model={"name": "my_package.ring:build", "n": 6})
+    assert load(write_toml(tmp_path / "s.toml", study)).model.build().size == 6
+
+
 @pytest.mark.parametrize(
     ("source", "words"),
     [
