@@ -3,7 +3,6 @@
 import time
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, Protocol
 
 from distributed import Future, KilledWorker
@@ -76,9 +75,8 @@ def dispatch(campaign: Campaign, pool: Pool, backend: Backend, advance: Advance)
                 ends = started + (time.time() - started) / max(share, 1e-9)
             advance(total_runs - runs_left, share, ends)
     finally:
-        if running:
-            with suppress(Exception):  # the scheduler may be what was lost
-                pool.client.cancel(list(running))
+        for future in running:
+            future.release()  # a client that is not ours would otherwise keep them
 
 
 def _settle(

@@ -102,6 +102,10 @@ def open_pool(profile: Profile, demand: int, client: Client | None = None) -> It
     with ExitStack() as stack:
         if client is None:
             stack.enter_context(dask.config.set(_DASK_SETTINGS))
+            # Prefect would print each of Dask's comings and goings.
+            logger = logging.getLogger("distributed")
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.WARNING)
             try:
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "Port .* is already in use")

@@ -20,7 +20,7 @@ from implicitda.pipeline.twin import Twin, generator, simulate_twin
 from implicitda.pipeline.validation import describe_exception
 
 _SHARED_NUMBERS = 200_000
-_TRIAL_WINDOWS = 3
+_TRIAL_WINDOWS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +57,16 @@ class TwinJob:
 
     def measure(self) -> float:
         model, filter = self.model.build(), self.filter.build()
-        steps = min(_TRIAL_WINDOWS * self.gap * filter.observations_per_window, self.protocol.steps)
-        started = time.thread_time()
-        self._run_one(model, filter, 0, self._simulate(model, 0, steps))
-        return (time.thread_time() - started) * self.protocol.steps / steps
+        first = min(self.gap * filter.observations_per_window, self.protocol.steps)
+        longer = min(_TRIAL_WINDOWS * first, self.protocol.steps)
+        seconds = {}
+        for steps in (longer, first):
+            started = time.thread_time()
+            self._run_one(model, filter, 0, self._simulate(model, 0, steps))
+            seconds[steps] = time.thread_time() - started
+        # The first window is the dearest, since no particles share a parent yet.
+        per_step = max(seconds[longer] - seconds[first], 0) / max(longer - first, 1)
+        return seconds[longer] + per_step * (self.protocol.steps - longer)
 
     def _simulate(self, model: Model, number: int, steps: int) -> Twin:
         return simulate_twin(model, self.protocol.seed, number, steps, self.gap)

@@ -2,6 +2,7 @@
 
 import codecs
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -59,7 +60,10 @@ def decode(path: Path, data: bytes, encoding: str) -> str:
 
 def read_toml(path: Path) -> dict[str, Any]:
     data = read_bytes(path, MAX_CONFIG_BYTES)
+    text = decode(path, data, unicode_encoding(data) or "cp1252")
     try:
-        return tomllib.loads(decode(path, data, unicode_encoding(data) or "cp1252"))
+        with suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(text)
+        return tomllib.loads(text.replace("\u00a0", " "))  # as pasted from a web page
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}; correct that line") from None

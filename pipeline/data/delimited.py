@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,7 +15,7 @@ import numpy as np
 from implicitda.models.errors import InputError, require
 from implicitda.pipeline.data.config import DataOptions
 from implicitda.pipeline.data.dates import read_dates
-from implicitda.pipeline.data.numerals import decimal_mark, read_numbers
+from implicitda.pipeline.data.numerals import proven_mark, read_numbers, usual_mark
 from implicitda.pipeline.data.series import Series, find_column, normalised
 from implicitda.pipeline.text import decode, read_bytes, unicode_encoding
 from implicitda.pipeline.validation import within
@@ -41,26 +42,29 @@ def read_delimited(path: Path, options: DataOptions, has_dates: bool) -> Series:
         for line, row in _rows(text, skipped, delimiter, header):
             lines.append(line)
             rows.append([row[column] if column < len(row) else "" for column in columns])
+        if len(rows) > 1 and _gives_units(rows[0]):
+            del lines[0], rows[0]
         require(rows, "there are no rows under the header")
+        cells = list(zip(*rows, strict=True))
 
-        def place(row: int) -> str:
-            return f"row {lines[row]}"
+        def place(row: int, column: str = "") -> str:
+            return f"row {lines[row]}" + (f", column {column!r}" if column else "")
 
-        numeric = names[has_dates:]
-        cells = [cell for row in rows for cell in row[has_dates:]]
+        # A column shows its own decimal mark, or else follows the others.
+        marks = [options.decimal or proven_mark(each) for each in cells[has_dates:]]
+        table = []
+        for name, column, mark in zip(names[has_dates:], cells[has_dates:], marks, strict=True):
+            where, others = partial(place, column=name), set(filter(None, marks))
+            if mark is None:
+                mark = others.pop() if len(others) == 1 else usual_mark(column, delimiter, where)
+            table.append(read_numbers(column, mark, options.fill_values, where))
+        times = read_dates(cells[0], options.date_format, place) if has_dates else table.pop(0)
+        return Series(np.asarray(times), np.column_stack(table), place)
 
-        def cell_place(index: int) -> str:
-            return f"{place(index // len(numeric))}, column {numeric[index % len(numeric)]!r}"
 
-        decimal = options.decimal or decimal_mark(cells, delimiter, cell_place)
-        table = np.reshape(
-            read_numbers(cells, decimal, options.fill_values, cell_place), (len(rows), -1)
-        )
-        if has_dates:
-            return Series(
-                read_dates([row[0] for row in rows], options.date_format, place), table, place
-            )
-        return Series(table[:, 0], table[:, 1:], place)
+def _gives_units(row: list[str]) -> bool:
+    """A line under the header with no time and no value in it, such as `year, m3/s`."""
+    return not re.search(r"\d", row[0]) and not any(re.match(r"[-+.]*\d", cell) for cell in row)
 
 
 def _find_header(

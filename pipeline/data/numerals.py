@@ -1,7 +1,7 @@
 """Numbers as people write them. What could be read in two ways is refused."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,8 @@ MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "null", "none"}
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([, '])\d{3}(\1\d{3})*(\.\d*)?")
 _SWAP_MARKS = str.maketrans(".,", ",.")
-_TYPOGRAPHY = str.maketrans(
-    {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
-)
+# Typeset minus signs, spaces and apostrophes, and full-width marks.
+_TYPOGRAPHY = str.maketrans("\u2212\u00a0\u202f\u2009\u2019\uff0d\uff0e\uff0c", "-   '-.,")
 
 
 def read_number(text: str, decimal: str) -> float | None:
@@ -28,23 +27,26 @@ def read_number(text: str, decimal: str) -> float | None:
     return float(text.lower().replace("d", "e")) if _PLAIN.fullmatch(text) else None
 
 
-def decimal_mark(cells: Sequence[str], delimiter: str, place: Callable[[int], str]) -> str:
-    """The mark that some cell proves, or the usual one for the delimiter where that is safe."""
-    doubtful = None
-    for index, text in enumerate(cells):
+def proven_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark of the first cell that can be read in only one way."""
+    for text in cells:
         if "," in text or "." in text:
             with_point, with_comma = read_number(text, "."), read_number(text, ",")
             if (with_point is None) != (with_comma is None):
                 return "," if with_point is None else "."
-            # Semicolons go with decimal commas, and every other delimiter with decimal points.
-            if doubtful is None and with_point is not None and ("," in text) != (delimiter == ";"):
-                doubtful = index
-    if doubtful is not None:
-        raise InputError(
-            f"{place(doubtful)}: the mark in {cells[doubtful]!r} could be a decimal mark or a "
-            'thousands separator; set decimal = "." or "," under [data]'
-        )
-    return "," if delimiter == ";" else "."
+    return None
+
+
+def usual_mark(cells: Sequence[str], delimiter: str, place: Callable[[int], str]) -> str:
+    """Commas go with semicolons, and points with the rest; the other mark is then ambiguous."""
+    usual, other = (",", ".") if delimiter == ";" else (".", ",")
+    for index, text in enumerate(cells):
+        if other in text and read_number(text, other) is not None:
+            raise InputError(
+                f"{place(index)}: the mark in {text!r} could be a decimal mark or a thousands "
+                'separator; set decimal = "." or "," under [data]'
+            )
+    return usual
 
 
 def read_numbers(

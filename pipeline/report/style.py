@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
+from matplotlib.axis import XAxis, YAxis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
@@ -88,13 +88,16 @@ def panels(
     return figure, axes[:count]
 
 
-def logarithmic(axis: Axis) -> None:
+def logarithmic(axis: XAxis | YAxis) -> None:
     """A log scale with plain numbers, and enough of them. Call it after plotting."""
     axes = axis.axes
     assert axes is not None
-    if axis.get_data_interval()[1] <= 0:
+    smallest, largest = axis.get_data_interval()
+    if largest <= 0:
         return
-    (axes.set_xscale if axis is axes.xaxis else axes.set_yscale)("log")
+    if smallest > 0.99 * largest:
+        axes.set(**{f"{axis.axis_name}lim": (smallest / 1.5, largest * 1.5)})
+    axes.set(**{f"{axis.axis_name}scale": "log"})
     low, high = axis.get_view_interval()
     decades = abs(np.log10(high / low))
     if decades < 0.6:

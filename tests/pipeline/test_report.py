@@ -22,7 +22,7 @@ FIELD_STUDY = linear_study(
         {"name": "sir", "particles": 9, "label": HOSTILE},
     ],
 )
-SINGLE_CELL = linear_study(twins=1, sweep={"gap": 10}, filters=[{"name": "kalman"}])
+SINGLE_CELL = linear_study(twins=1, sweep={"gap": 3}, filters=[{"name": "enkf"}])
 
 
 def results_of(out):
@@ -63,6 +63,7 @@ def test_finding_names_the_lowest_error(reported):
     assert f"in {best['field']}: {100 * best['mean']:.3g}%" in first
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("study", [FIELD_STUDY, SINGLE_CELL])
 def test_no_panel_is_empty_and_no_label_is_cut_off(study, tmp_path):
     run_here(study, tmp_path)

@@ -37,7 +37,10 @@ def test_geomagnetic_errors_match_an_independent_implementation(tmp_path):
 
 
 def test_several_gaussians_beat_one_and_the_enkf_far_from_gaussian(tmp_path):
-    filters = [{"name": "implicit-mixture", "particles": [10, 1]}, {"name": "enkf", "particles": 500}]
+    filters = [
+        {"name": "implicit-mixture", "particles": [10, 1]},
+        {"name": "enkf", "particles": 500},
+    ]
     results = run_preset("lorenz63-noisy", tmp_path, twins=10, filters=filters)
     several, *others = results["rmse"].sel(field="x").values
     for other in others:
