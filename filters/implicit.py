@@ -10,32 +10,17 @@ from typing import Literal
 
 import numpy as np
 
-from implicitda.filters.base import Count, Filter, Positive
+from implicitda.filters.base import Count, Positive
 from implicitda.filters.cost import Cost, Trajectory, blocks
 from implicitda.filters.curvature import Curvature
 from implicitda.filters.maps import linear_map, random_map
-from implicitda.filters.minimise import Minimum, gauss_newton, lbfgs, steepest_descent
+from implicitda.filters.minimise import Minimum, steepest_descent
+from implicitda.filters.options import Minimising
 from implicitda.filters.particle import ParticleFilter, Proposal, forecast
 from implicitda.filters.sir import bootstrap
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices
 from implicitda.models.model import Model
-
-
-class Minimising(Filter):
-    """The options of the filters that minimise F to convergence."""
-
-    minimises = True
-
-    minimiser: Literal["gauss-newton", "lbfgs"] = "gauss-newton"
-    tolerance: Positive = 1e-3
-    max_iterations: Count = 50
-    memory: Count = 30
-
-    def minimise(self, cost: Cost) -> Minimum:
-        if self.minimiser == "lbfgs":
-            return lbfgs(cost, self.tolerance, self.max_iterations, self.memory)
-        return gauss_newton(cost, self.tolerance, self.max_iterations)
 
 
 class _ImplicitSampler(ParticleFilter):

@@ -14,39 +14,15 @@ With one particle this is an iterated reduced-rank Kalman smoother.
 from math import isqrt
 
 import numpy as np
-from pydantic import Field
 
-from implicitda.filters.base import Count, Positive
+from implicitda.filters.base import Count
 from implicitda.filters.belief import Belief, Estimate
 from implicitda.filters.components import ChildCost, Children, merge, split
 from implicitda.filters.cost import Cost, blocks
-from implicitda.filters.implicit import Minimising
 from implicitda.filters.laplace import laplace_fit
+from implicitda.filters.options import GaussianMinimising
 from implicitda.filters.resampling import has_collapsed, reweigh, systematic
 from implicitda.filters.window import Window
-from implicitda.models.model import Model
-
-
-class GaussianMinimising(Minimising):
-    """The options of the filters that carry a Gaussian of at most `rank` directions.
-
-    `inflation` multiplies its spread before each window of `window` observations.
-    """
-
-    rank: Count = 50
-    inflation: float = Field(default=1.0, ge=1)
-    window: Count = 1
-    tolerance: Positive = 0.05
-
-    def start(self, model: Model, rng: np.random.Generator) -> Belief:
-        return Belief.equally_weighted(model.initial_mean[None], model.initial_factor.T[None])
-
-    def work(self, model: Model, gap: int) -> tuple[float, float]:
-        directions = min(self.rank, model.size) + model.rank * gap * self.window / 2
-        return self.ensemble_size * (3 * directions + 200 / gap), 20
-
-    def numbers_held(self, model: Model) -> int:
-        return super().numbers_held(model) * min(self.rank, model.size)
 
 
 class ImplicitMixture(GaussianMinimising):
@@ -56,8 +32,7 @@ class ImplicitMixture(GaussianMinimising):
 
     def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
         parents = merge(belief, isqrt(self.particles), self.rank, rng)
-        assert parents.factors is not None
-        parents = Belief(parents.centres, parents.weights, self.inflation * parents.factors)
+        parents = Belief(parents.centres, parents.weights, self.background(window, parents))
         cost = ChildCost(window, parents, self._families(window, parents, rng))
         shares = cost.weights
 

@@ -11,7 +11,7 @@ import numpy as np
 from implicitda.filters.belief import Belief, DivergenceError, Estimate
 from implicitda.filters.cost import Cost
 from implicitda.filters.laplace import laplace_fit
-from implicitda.filters.mixture import GaussianMinimising
+from implicitda.filters.options import GaussianMinimising
 from implicitda.filters.window import Window
 
 
@@ -21,8 +21,7 @@ class WeakVariational(GaussianMinimising):
     _forced: ClassVar[bool] = True
 
     def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
-        assert belief.factors is not None
-        background = self.inflation * belief.factors
+        background = self.background(window, belief)
         if not self._forced:
             model_error = np.sqrt(window.length) * window.model.noise_factor.T[None]
             background = np.concatenate([background, model_error], axis=1)

@@ -39,7 +39,7 @@ def read_delimited(path: Path, options: DataOptions, has_dates: bool) -> Series:
     with within(path):
         columns = [find_column(name, header) for name in names]
         lines, rows = [], []
-        for line, row in _rows(text, skipped, delimiter, header):
+        for line, row in _rows(text, skipped, delimiter, header, columns[0] == 0):
             lines.append(line)
             rows.append([row[column] if column < len(row) else "" for column in columns])
         if len(rows) > 1 and _gives_units(rows[0]):
@@ -116,15 +116,20 @@ def _cells(row: list[str]) -> list[str]:
     return cells
 
 
+def _is_comment(row: list[str], time_first: bool) -> bool:
+    """A value such as `#N/A` or `#12` may also open a row, but no time does."""
+    return row[0].startswith("#") and (time_first or len(row) == 1 or row[0][1:2] in " #")
+
+
 def _rows(
-    text: str, skipped: int, delimiter: str, header: list[str]
+    text: str, skipped: int, delimiter: str, header: list[str], time_first: bool
 ) -> Iterator[tuple[int, list[str]]]:
     """The data rows under line `skipped`, each with its line number in the file."""
     reader = _reader("".join(text.split("\n", skipped)[skipped:]), delimiter)
     try:
         for raw in reader:
             row, line = _cells(raw), skipped + reader.line_num
-            if not row or row[0].startswith("#") or row == header:
+            if not row or row == header or _is_comment(row, time_first):
                 continue
             # Between spaces, an empty cell would shift the later ones into the wrong columns.
             require(

@@ -141,6 +141,7 @@ def paired_differences(drawing: Drawing) -> Iterator[Plate]:
         if sizes.size and sizes.max() > 100 * sizes.min():
             each.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(sizes.max() / 3000)))
             each.xaxis.set_major_formatter(lambda value, _: f"{value:g}")
+            each.autoscale(axis="x")
         each.set_title(literal(f"minus {results.name(best)}"), fontsize=10)
         each.set_xlabel(literal(metric.axis(field)))
     caption = (

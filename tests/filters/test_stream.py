@@ -109,6 +109,21 @@ def test_enkf_analyses_share_the_mean_and_inflation_scales_the_spread(members):
     np.testing.assert_allclose(inflated.belief.covariance(), 2.25 * root.belief.covariance())
 
 
+@pytest.mark.parametrize(
+    "name", ["enkf", "kalman", "implicit-mixture", "4dvar-weak", "4dvar-strong"]
+)
+def test_inflation_leaves_a_forecast_alone(name):
+    model = linear(**linear_parameters())
+    plain, inflated = (Stream(model, FILTERS[name](inflation=each)).forecast(3) for each in (1, 2))
+    np.testing.assert_array_equal(plain.belief.std, inflated.belief.std)
+
+
+def test_user_hears_when_rank_drops_part_of_the_prior():
+    model = linear(**linear_parameters())
+    assert FILTERS["implicit-mixture"](rank=3).notes(model) == []
+    assert "raise rank" in FILTERS["implicit-mixture"](rank=2).notes(model)[0]
+
+
 def test_importing_filters_loads_no_pipeline_library():
     code = "import sys, implicitda.models, implicitda.filters; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

@@ -20,8 +20,8 @@ def test_rates_are_first_order_in_time_and_spectral_in_space(tmp_path):
     allowed = 4 * (time["standard_error"] / time["mean"]).max()
     np.testing.assert_allclose(constants, constants.mean(), rtol=allowed)
     rates = table.loc["space", "rate"].dropna()
-    assert rates.is_monotonic_increasing
-    assert rates.iloc[-1] > 4
+    assert rates.iloc[-1] > rates.iloc[0]
+    assert rates.min() > 4
     assert "falls with the order" in (tmp_path / "report.html").read_text()
 
 

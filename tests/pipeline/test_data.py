@@ -48,6 +48,7 @@ def read(tmp_path, content, **changes):
         "The year, its débit and level\n\n,,\n" + CLEAN.replace("\n1872,", "\n\n,,\n1872,"),
         CLEAN.replace("year,débit,level", ' Year , "DÉBIT" ,Level ,'),
         "# " + CLEAN + "# end\n",
+        "débit,year,level\n1.25,1870.5,-.5\n#N/A,1872,.75\n# a, b\n,1872.5,\n1200.5,1875,.125",
         CLEAN.replace("level\n", "level\nyr,m3/s,-\n").replace("1.25", "\uff11\uff0e25"),
         CLEAN.replace("-0.5", '"-0,5"').replace("0.75", '"0,75"').replace("0.125", '"0,125"'),
         'level,note,year,débit\n0.125,"a, b",1875,"1,200.5"\n,,1872.5\n\u22120.5,,1870.5,1.25\n'
