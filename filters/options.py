@@ -52,8 +52,8 @@ class GaussianMinimising(Minimising):
     def notes(self, model: Model) -> list[str]:
         needed = min(max(model.rank, model.initial_factor.shape[1]), model.size)
         dropped = (
-            f"Note: the model's noise or prior has {needed} directions, and rank = {self.rank} drops "
-            "the rest, which makes the spread too small; raise rank."
+            f"Note: the model's noise or prior has {needed} directions, and rank = {self.rank} "
+            "drops the rest, which makes the spread too small; raise rank."
         )
         return super().notes(model) + [dropped] * (needed > self.rank)
 
