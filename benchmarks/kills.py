@@ -44,6 +44,10 @@ def finished_runs(out: Path) -> dict[tuple[int, int], float]:
     return {(row, twin): seconds[row, twin] for row, twin in np.argwhere(is_finished(status))}
 
 
+def stored_chunks(out: Path) -> int:
+    return sum(1 for _ in (Folder.at(out).store / "status/c").glob("*/*"))
+
+
 def strike(process: psutil.Popen, how: str) -> bool:
     """Whether there was anything left to kill."""
     with suppress(psutil.Error, ProcessLookupError, StopIteration):
@@ -73,10 +77,14 @@ def kill_and_resume(scratch: Path, count: int) -> None:
             start_new_session=True,
             preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         ) as process:
-            # The store is extended in the moments after the lock is taken.
+            # The store is extended in the moments after the lock is taken; other kills wait for
+            # the workers to be writing.
             while Folder.at(out).note("owner") == owner and process.poll() is None:
                 time.sleep(0.005)
-            time.sleep(rng.uniform(0, 0.5) if extending else rng.uniform(1.5, 6))
+            before = stored_chunks(out)
+            while not extending and stored_chunks(out) == before and process.poll() is None:
+                time.sleep(0.05)
+            time.sleep(rng.uniform(0, 0.5 if extending else 1.5))
             how = "SIGKILL of all, while extending" if extending else how
             struck = strike(process, how)
             if not struck and process.poll() is None:
