@@ -1,6 +1,6 @@
 """Measure implicitda beside its peers. Run it on an idle machine.
 
-uv run benchmarks/run.py                # speed and scaling, about 10 minutes
+uv run benchmarks/run.py                # speed and scaling, about 5 minutes
 uv run benchmarks/run.py paper kills    # the long ones
 """
 

@@ -116,6 +116,8 @@ def succeed(*arguments, **options):
 @contextmanager
 def background(log, *arguments, program="implicitda", **options):
     """A command in a process group of its own, which is killed at the end if it is still there."""
+    # A shell's background job starts with Ctrl-C ignored, and would pass that on.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with log.open("w") as file:
         process = subprocess.Popen(
             [BIN / program, *map(str, arguments)],
@@ -123,8 +125,6 @@ def background(log, *arguments, program="implicitda", **options):
             stderr=file,
             stdin=subprocess.DEVNULL,
             start_new_session=True,
-            # A shell's background job starts with Ctrl-C ignored, and would pass that on.
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
             **options,
         )
     try:
