@@ -19,7 +19,7 @@ from markdown_table import show
 from implicitda.filters import SIR, EnKF, Filter, Implicit, ImplicitDescent, ImplicitMixture, Stream
 from implicitda.flows.environment import ONE_THREAD
 from implicitda.models import Model, geomagnetic
-from implicitda.models.legendre import lobatto_grid
+from implicitda.models.builtin.geomagnetic.legendre import lobatto_grid
 from implicitda.pipeline.twin import Twin, simulate_twin
 
 GAP, STEPS = 10, 100

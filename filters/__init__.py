@@ -1,12 +1,16 @@
-"""Filters: a model and observations go in, estimates come out."""
+"""Filters: a model and observations go in, estimates come out.
+
+Each method has a file here, beside `Filter`, `Stream`, `Belief` and `Window`. `families/` has what
+several methods share, and `numerics/` their parts. All import only `models`.
+"""
 
 from implicitda.filters.base import Filter
 from implicitda.filters.belief import Belief, DivergenceError, Estimate
 from implicitda.filters.enkf import EnKF
+from implicitda.filters.families.particle import ParticleFilter, Proposal
 from implicitda.filters.implicit import Implicit, ImplicitDescent, ImplicitSimplified
 from implicitda.filters.kalman import Kalman
 from implicitda.filters.mixture import ImplicitMixture
-from implicitda.filters.particle import ParticleFilter, Proposal
 from implicitda.filters.sir import SIR
 from implicitda.filters.stream import Stream
 from implicitda.filters.variational import StrongVariational, WeakVariational

@@ -11,12 +11,12 @@ from typing import Literal
 import numpy as np
 
 from implicitda.filters.base import Count, Positive
-from implicitda.filters.cost import Cost, Trajectory, blocks
-from implicitda.filters.curvature import Curvature
-from implicitda.filters.maps import linear_map, random_map
-from implicitda.filters.minimise import Minimum, steepest_descent
-from implicitda.filters.options import Minimising
-from implicitda.filters.particle import ParticleFilter, Proposal, forecast
+from implicitda.filters.families.minimising import Minimising
+from implicitda.filters.families.particle import ParticleFilter, Proposal, forecast
+from implicitda.filters.numerics.cost import Cost, Trajectory, blocks
+from implicitda.filters.numerics.curvature import Curvature
+from implicitda.filters.numerics.maps import linear_map, random_map
+from implicitda.filters.numerics.minimise import Minimum, steepest_descent
 from implicitda.filters.sir import bootstrap
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices

@@ -5,8 +5,8 @@ from pydantic import Field
 
 from implicitda.filters.base import Filter
 from implicitda.filters.belief import Belief, DivergenceError, Estimate
-from implicitda.filters.curvature import Curvature
-from implicitda.filters.factors import compress
+from implicitda.filters.numerics.curvature import Curvature
+from implicitda.filters.numerics.factors import compress
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model

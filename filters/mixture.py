@@ -17,11 +17,11 @@ import numpy as np
 
 from implicitda.filters.base import Count
 from implicitda.filters.belief import Belief, Estimate
-from implicitda.filters.components import ChildCost, Children, merge, split
-from implicitda.filters.cost import Cost, blocks
-from implicitda.filters.laplace import laplace_fit
-from implicitda.filters.options import GaussianMinimising
-from implicitda.filters.resampling import has_collapsed, reweigh, systematic
+from implicitda.filters.families.minimising import GaussianMinimising
+from implicitda.filters.numerics.components import ChildCost, Children, merge, split
+from implicitda.filters.numerics.cost import Cost, blocks
+from implicitda.filters.numerics.laplace import laplace_fit
+from implicitda.filters.numerics.resampling import has_collapsed, reweigh, systematic
 from implicitda.filters.window import Window
 
 

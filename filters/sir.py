@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from implicitda.filters.base import Count
-from implicitda.filters.particle import ParticleFilter, Proposal, forecast
+from implicitda.filters.families.particle import ParticleFilter, Proposal, forecast
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices
 

@@ -9,9 +9,9 @@ from typing import ClassVar
 import numpy as np
 
 from implicitda.filters.belief import Belief, DivergenceError, Estimate
-from implicitda.filters.cost import Cost
-from implicitda.filters.laplace import laplace_fit
-from implicitda.filters.options import GaussianMinimising
+from implicitda.filters.families.minimising import GaussianMinimising
+from implicitda.filters.numerics.cost import Cost
+from implicitda.filters.numerics.laplace import laplace_fit
 from implicitda.filters.window import Window
 
 

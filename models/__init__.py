@@ -1,13 +1,16 @@
-"""State-space models: the `Model` class, a checker for it, and the built-in models."""
+"""State-space models: the `Model` class and a checker for it; `builtin/` has the ready-made ones.
+
+This is the lowest layer. It imports numpy and scipy, and neither stores nor prints.
+"""
 
 from implicitda.models.autodiff import jax_model
+from implicitda.models.builtin.geomagnetic.model import geomagnetic
+from implicitda.models.builtin.heat import heat
+from implicitda.models.builtin.linear import linear
+from implicitda.models.builtin.lorenz import lorenz63, lorenz96
 from implicitda.models.check import Finding, check_model
 from implicitda.models.errors import InputError
 from implicitda.models.fields import Field
-from implicitda.models.geomagnetic import geomagnetic
-from implicitda.models.heat import heat
-from implicitda.models.linear import linear
-from implicitda.models.lorenz import lorenz63, lorenz96
 from implicitda.models.model import Model
 
 __all__ = [

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from implicitda.models.geomagnetic import geomagnetic
-from implicitda.models.heat import heat
-from implicitda.models.linear import linear
-from implicitda.models.lorenz import lorenz63, lorenz96
+from implicitda.models.builtin.geomagnetic.model import geomagnetic
+from implicitda.models.builtin.heat import heat
+from implicitda.models.builtin.linear import linear
+from implicitda.models.builtin.lorenz import lorenz63, lorenz96
 from implicitda.models.model import Model
 
 MODELS: dict[str, Callable[..., Model]] = {

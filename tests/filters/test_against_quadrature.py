@@ -12,7 +12,7 @@ from implicitda.filters import (
     ImplicitSimplified,
     Stream,
 )
-from implicitda.filters.curvature import Curvature
+from implicitda.filters.numerics.curvature import Curvature
 from implicitda.models import Model
 
 AXIS = np.linspace(-6, 6, 121)

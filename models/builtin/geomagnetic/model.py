@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 from implicitda.models.arrays import Array
+from implicitda.models.builtin.geomagnetic.induction import induction_step
+from implicitda.models.builtin.geomagnetic.legendre import LobattoGrid, lobatto_grid
 from implicitda.models.errors import require
 from implicitda.models.fields import Field
-from implicitda.models.induction import induction_step
-from implicitda.models.legendre import LobattoGrid, lobatto_grid
 from implicitda.models.model import Model
 
 _MAX_ORDER = 5000

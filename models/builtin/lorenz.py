@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 
 from implicitda.models.arrays import Array
+from implicitda.models.builtin.runge_kutta import RungeKutta, VectorField
 from implicitda.models.errors import require, unknown
 from implicitda.models.functions import StateFunction
 from implicitda.models.model import Model
-from implicitda.models.runge_kutta import RungeKutta, VectorField
 
 ObservationKind = Literal["linear", "quadratic", "cubic"]
 _POWERS = {"linear": 1, "quadratic": 2, "cubic": 3}

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from implicitda.filters.cost import Cost
-from implicitda.filters.curvature import Curvature
-from implicitda.filters.factors import compress
-from implicitda.filters.minimise import Minimum
-from implicitda.filters.sketch import with_residual
+from implicitda.filters.numerics.cost import Cost
+from implicitda.filters.numerics.curvature import Curvature
+from implicitda.filters.numerics.factors import compress
+from implicitda.filters.numerics.minimise import Minimum
+from implicitda.filters.numerics.sketch import with_residual
 from implicitda.models.arrays import Array
 
 

@@ -7,8 +7,8 @@ from pydantic import Field
 
 from implicitda.filters.base import Count, Filter, Positive
 from implicitda.filters.belief import Belief
-from implicitda.filters.cost import Cost
-from implicitda.filters.minimise import Minimum, gauss_newton, lbfgs
+from implicitda.filters.numerics.cost import Cost
+from implicitda.filters.numerics.minimise import Minimum, gauss_newton, lbfgs
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model

@@ -9,8 +9,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from implicitda.filters.cost import Cost, Trajectory
-from implicitda.filters.curvature import Curvature
+from implicitda.filters.numerics.cost import Cost, Trajectory
+from implicitda.filters.numerics.curvature import Curvature
 from implicitda.models.arrays import Array
 
 _FIRST_PROBES = 32

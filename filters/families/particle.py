@@ -12,7 +12,7 @@ from pydantic import Field
 
 from implicitda.filters.base import Count, Filter
 from implicitda.filters.belief import Belief, Estimate
-from implicitda.filters.resampling import has_collapsed, jittered, reweigh, systematic
+from implicitda.filters.numerics.resampling import has_collapsed, jittered, reweigh, systematic
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices
 from implicitda.models.model import Model

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 
 from implicitda.filters.belief import Belief
-from implicitda.filters.cost import Cost, Trajectory
-from implicitda.filters.curvature import Curvature
-from implicitda.filters.factors import compress
+from implicitda.filters.numerics.cost import Cost, Trajectory
+from implicitda.filters.numerics.curvature import Curvature
+from implicitda.filters.numerics.factors import compress
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices
 

@@ -9,11 +9,11 @@ from scipy.optimize import least_squares
 
 from implicitda.filters import Belief, DivergenceError, Window
 from implicitda.filters.belief import Observation
-from implicitda.filters.components import ChildCost, merge, split
-from implicitda.filters.cost import Cost
-from implicitda.filters.curvature import Curvature
-from implicitda.filters.minimise import gauss_newton, lbfgs, steepest_descent
-from implicitda.filters.resampling import reweigh, systematic
+from implicitda.filters.numerics.components import ChildCost, merge, split
+from implicitda.filters.numerics.cost import Cost
+from implicitda.filters.numerics.curvature import Curvature
+from implicitda.filters.numerics.minimise import gauss_newton, lbfgs, steepest_descent
+from implicitda.filters.numerics.resampling import reweigh, systematic
 from implicitda.models import geomagnetic, lorenz63
 
 

@@ -9,9 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from implicitda.filters.cost import Cost, Trajectory
-from implicitda.filters.curvature import Curvature
-from implicitda.filters.sketch import curvature_at, low_rank_curvature, responsive_directions
+from implicitda.filters.numerics.cost import Cost, Trajectory
+from implicitda.filters.numerics.curvature import Curvature
+from implicitda.filters.numerics.sketch import (
+    curvature_at,
+    low_rank_curvature,
+    responsive_directions,
+)
 from implicitda.models.arrays import Array, Indices
 
 _SUFFICIENT_DECREASE = 1e-4

@@ -13,8 +13,8 @@ from functools import lru_cache
 import numpy as np
 
 from implicitda.models.arrays import Array
-from implicitda.models.legendre import lobatto_grid
-from implicitda.models.mirror import MirrorOperator, merge, split
+from implicitda.models.builtin.geomagnetic.legendre import lobatto_grid
+from implicitda.models.builtin.geomagnetic.mirror import MirrorOperator, merge, split
 
 _SMALL_BLOCK = 40
 _LARGE_BLOCK = 256

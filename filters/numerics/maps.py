@@ -6,8 +6,8 @@ exponential has the mean `∫ exp(-F) dv / (2π)^(d/2)`. L is `curvature.root`.
 
 import numpy as np
 
-from implicitda.filters.cost import Cost, Trajectory
-from implicitda.filters.curvature import Curvature
+from implicitda.filters.numerics.cost import Cost, Trajectory
+from implicitda.filters.numerics.curvature import Curvature
 from implicitda.models.arrays import Array
 
 _MAX_ITERATIONS = 80

@@ -3,7 +3,7 @@
 import numpy as np
 
 from implicitda.filters.belief import Belief, DivergenceError
-from implicitda.filters.factors import compress
+from implicitda.filters.numerics.factors import compress
 from implicitda.models.arrays import Array, Indices
 
 
