@@ -14,9 +14,9 @@ from markdown_table import show
 from watching import IMPLICITDA, study_file, watch
 
 from implicitda.pipeline import open_results
-from implicitda.pipeline.folder import Folder
-from implicitda.pipeline.layout import is_finished
-from implicitda.pipeline.store import Store
+from implicitda.pipeline.store.folder import Folder
+from implicitda.pipeline.store.layout import is_finished
+from implicitda.pipeline.store.runs import Store
 
 OPTIONS = ("--no-prefect", "--no-report", "--workers", "2")
 KILLS_PER_EXTENSION = 3

@@ -7,12 +7,12 @@ import numpy as np
 from markdown_table import show
 from watching import watch
 
-from implicitda.pipeline.config import read_config
-from implicitda.pipeline.design import design_study
-from implicitda.pipeline.folder import Folder
-from implicitda.pipeline.plan import plan_batches
-from implicitda.pipeline.store import Store
-from implicitda.pipeline.study import load_study
+from implicitda.pipeline.batches.planning import plan_batches
+from implicitda.pipeline.config.source import read_config
+from implicitda.pipeline.store.folder import Folder
+from implicitda.pipeline.store.runs import Store
+from implicitda.pipeline.twins.design import design_study
+from implicitda.pipeline.twins.study import load_study
 
 WORKERS = 2
 

@@ -13,7 +13,7 @@ import paper
 import scaling
 import speed
 
-from implicitda.pipeline.tuning import one_thread
+from implicitda.pipeline.batches.process import one_thread
 
 
 def main() -> None:

@@ -10,12 +10,12 @@ from watching import study_file, watch
 
 from implicitda.filters import SIR, EnKF, ImplicitSimplified, Stream
 from implicitda.models import geomagnetic
-from implicitda.pipeline.campaign import open_campaign
-from implicitda.pipeline.config import read_config
-from implicitda.pipeline.folder import Folder
-from implicitda.pipeline.store import Store
-from implicitda.pipeline.study import load_study
-from implicitda.pipeline.twin import simulate_twin
+from implicitda.pipeline.batches.campaign import open_campaign
+from implicitda.pipeline.config.source import read_config
+from implicitda.pipeline.store.folder import Folder
+from implicitda.pipeline.store.runs import Store
+from implicitda.pipeline.twins.study import load_study
+from implicitda.pipeline.twins.truth import simulate_twin
 
 BARE = ("--no-prefect", "--workers", 2)
 

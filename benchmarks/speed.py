@@ -20,7 +20,7 @@ from implicitda.filters import SIR, EnKF, Filter, Implicit, ImplicitDescent, Imp
 from implicitda.flows.environment import ONE_THREAD
 from implicitda.models import Model, geomagnetic
 from implicitda.models.builtin.geomagnetic.legendre import lobatto_grid
-from implicitda.pipeline.twin import Twin, simulate_twin
+from implicitda.pipeline.twins.truth import Twin, simulate_twin
 
 GAP, STEPS = 10, 100
 DAPPER = "dapper==1.7.1"

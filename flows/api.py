@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-from implicitda.flows.profile import QueueProfile
+from implicitda.flows.clusters.profile import QueueProfile
 from implicitda.flows.request import Kind, make_request
 from implicitda.models.errors import require
-from implicitda.pipeline.config import Source
+from implicitda.pipeline.config.source import Source
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -68,11 +68,11 @@ def launch(
     request = make_request(kind, study, out, **options)
 
     # Each import below is slower than the checks before it.
-    from implicitda.pipeline.campaign import check_folder
+    from implicitda.pipeline.batches.campaign import check_folder
 
     check_folder(request.study, request.folder)
     if isinstance(request.profile, QueueProfile):
-        from implicitda.flows.jobqueue import check_queue
+        from implicitda.flows.clusters.jobqueue import check_queue
 
         check_queue(request.profile)
     if prefect:
@@ -97,6 +97,6 @@ def _parameter(source: Source | None) -> str | dict[str, Any] | None:
 
 
 def _open(out: str | PathLike[str]) -> "xr.Dataset":
-    from implicitda.pipeline.opening import open_results
+    from implicitda.pipeline.store.opening import open_results
 
     return open_results(out)

@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from implicitda.flows.dispatch import Advance
+    from implicitda.flows.clusters.dispatch import Advance
     from implicitda.pipeline.publish import Published
 
 _MOST_ROWS = 200

@@ -8,15 +8,15 @@ from typing import Any
 from distributed import Client, Future
 
 from implicitda.flows import console
-from implicitda.flows.dispatch import Backend, dispatch, on_a_worker
-from implicitda.flows.pool import Pool, open_pool
+from implicitda.flows.clusters.dispatch import Backend, dispatch, on_a_worker
+from implicitda.flows.clusters.pool import Pool, open_pool
 from implicitda.flows.request import Request
-from implicitda.pipeline.batch import Writer
-from implicitda.pipeline.campaign import Campaign, open_campaign
-from implicitda.pipeline.folder import Folder, RunError
-from implicitda.pipeline.plan import Batch
-from implicitda.pipeline.progress import read_progress
+from implicitda.pipeline.batches.campaign import Campaign, open_campaign
+from implicitda.pipeline.batches.planning import Batch
+from implicitda.pipeline.batches.writer import Writer
 from implicitda.pipeline.publish import Published, publish
+from implicitda.pipeline.store.folder import Folder, RunError
+from implicitda.pipeline.store.progress import read_progress
 
 
 @dataclass(frozen=True)

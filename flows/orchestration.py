@@ -18,16 +18,16 @@ from prefect.settings import PREFECT_API_URL
 from prefect.states import Completed, Failed
 from prefect_dask.task_runners import DaskTaskRunner
 
-from implicitda.flows.dispatch import Backend, on_a_worker
+from implicitda.flows.clusters.dispatch import Backend, on_a_worker
+from implicitda.flows.clusters.pool import Pool
 from implicitda.flows.execute import BareBackend, Runner
-from implicitda.flows.pool import Pool
 from implicitda.flows.request import Kind, make_request
 from implicitda.flows.server import is_reachable, prefect_api
 from implicitda.models.errors import InputError
-from implicitda.pipeline.batch import Writer
-from implicitda.pipeline.folder import Folder, RunError
-from implicitda.pipeline.plan import Batch
+from implicitda.pipeline.batches.planning import Batch
+from implicitda.pipeline.batches.writer import Writer
 from implicitda.pipeline.publish import Published, publish
+from implicitda.pipeline.store.folder import Folder, RunError
 
 _BAD_INPUT = "BadInput"
 _ARTIFACT_ROWS = 200

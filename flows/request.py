@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Literal
 
-from implicitda.flows.profile import Profile, SchedulerProfile, load_profile
-from implicitda.pipeline.config import Source, read_config
-from implicitda.pipeline.convergence import Convergence, load_convergence
-from implicitda.pipeline.folder import Folder
-from implicitda.pipeline.study import Study, load_study
+from implicitda.flows.clusters.profile import Profile, SchedulerProfile, load_profile
+from implicitda.pipeline.config.source import Source, read_config
+from implicitda.pipeline.convergence.study import Convergence, load_convergence
+from implicitda.pipeline.store.folder import Folder
+from implicitda.pipeline.twins.study import Study, load_study
 
 Kind = Literal["study", "convergence"]
 

@@ -21,7 +21,7 @@ from prefect.settings import PREFECT_API_URL, PREFECT_UI_URL, temporary_settings
 
 from implicitda.flows import console
 from implicitda.models.errors import InputError
-from implicitda.pipeline.folder import RunError
+from implicitda.pipeline.store.folder import RunError
 
 _START_SECONDS = 300
 _STOP_SECONDS = 20

@@ -1,20 +1,23 @@
-"""Studies on disk, and filters on labelled data. Names load on first use, for a quick start."""
+"""Studies on disk, and filters on labelled data. It imports `filters` and `models`, and no Dask.
+
+Each folder says what it holds. Names load on first use, for a quick start.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from implicitda.pipeline.data.assimilation import CollapseWarning, assimilate
-    from implicitda.pipeline.folder import RunError
-    from implicitda.pipeline.opening import open_results
+    from implicitda.pipeline.store.folder import RunError
+    from implicitda.pipeline.store.opening import open_results
 
 __all__ = ["CollapseWarning", "RunError", "assimilate", "open_results"]
 
 _MODULES = {
     "CollapseWarning": "data.assimilation",
-    "RunError": "folder",
+    "RunError": "store.folder",
     "assimilate": "data.assimilation",
-    "open_results": "opening",
+    "open_results": "store.opening",
 }
 
 

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from implicitda.pipeline.folder import Folder
-from implicitda.pipeline.progress import count_runs
-from implicitda.pipeline.rates import convergence_table
+from implicitda.pipeline.convergence.rates import convergence_table
 from implicitda.pipeline.report import wording
 from implicitda.pipeline.report.results import Results
-from implicitda.pipeline.store import Store
-from implicitda.pipeline.summary import store_summary, summarise
-from implicitda.pipeline.tables import write_csv
+from implicitda.pipeline.store.folder import Folder
+from implicitda.pipeline.store.progress import count_runs
+from implicitda.pipeline.store.runs import Store
+from implicitda.pipeline.store.tables import write_csv
+from implicitda.pipeline.twins.summary import store_summary, summarise
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,12 @@ import xarray as xr
 from reference import linear_parameters
 
 from implicitda.pipeline import open_results
-from implicitda.pipeline.batch import BatchError
-from implicitda.pipeline.campaign import open_campaign
-from implicitda.pipeline.config import read_config
-from implicitda.pipeline.folder import Folder
+from implicitda.pipeline.batches.campaign import open_campaign
+from implicitda.pipeline.batches.writer import BatchError
+from implicitda.pipeline.config.source import read_config
 from implicitda.pipeline.publish import publish
-from implicitda.pipeline.study import load_study
+from implicitda.pipeline.store.folder import Folder
+from implicitda.pipeline.twins.study import load_study
 
 ROOT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent

@@ -10,12 +10,12 @@ import pytest
 from support import ROOT, succeed
 
 from implicitda.filters.registry import FILTERS
-from implicitda.flows.profile import LocalProfile, QueueProfile, SchedulerProfile
+from implicitda.flows.clusters.profile import LocalProfile, QueueProfile, SchedulerProfile
 from implicitda.models.registry import MODELS
-from implicitda.pipeline.config import presets
+from implicitda.pipeline.config.source import presets
+from implicitda.pipeline.config.specs import ModelSpec
 from implicitda.pipeline.data.config import DataOptions
-from implicitda.pipeline.specs import ModelSpec
-from implicitda.pipeline.study_layout import SUMMARY_COLUMNS, VARIABLES
+from implicitda.pipeline.twins.variables import SUMMARY_COLUMNS, VARIABLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -1,1 +1,4 @@
-"""Users' own observations: reading them, and running one filter on them."""
+"""Users' own observations: reading them, and running one filter on them.
+
+It imports `config`, `store` and the report's style.
+"""

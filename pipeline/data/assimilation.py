@@ -17,7 +17,7 @@ from implicitda.pipeline.data.clock import Clock, show_time
 from implicitda.pipeline.data.dates import read_dates
 from implicitda.pipeline.data.schedule import Schedule, schedule
 from implicitda.pipeline.data.series import Series, as_series
-from implicitda.pipeline.layout import labels
+from implicitda.pipeline.store.layout import labels
 
 
 class CollapseWarning(UserWarning):

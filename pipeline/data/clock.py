@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from implicitda.models.arrays import Array, Indices
 from implicitda.models.errors import InputError, require
-from implicitda.pipeline.study import MAX_STEPS
+from implicitda.pipeline.config.limits import MAX_STEPS
 
 # In steps. It forgives times that were rounded when they were written, such as 0.3333 for 1/3.
 _GRID_TOLERANCE = 1e-3

@@ -10,10 +10,10 @@ from pydantic import Field
 from implicitda.filters.base import Whole
 from implicitda.models.errors import require
 from implicitda.models.model import Model
-from implicitda.pipeline.specs import FilterSpec, ModelSpec
-from implicitda.pipeline.study import MAX_STEPS, Seed
-from implicitda.pipeline.text import read_toml
-from implicitda.pipeline.validation import Section, validate, within
+from implicitda.pipeline.config.limits import MAX_STEPS, Seed
+from implicitda.pipeline.config.specs import FilterSpec, ModelSpec
+from implicitda.pipeline.config.text import read_toml
+from implicitda.pipeline.config.validation import Section, validate, within
 
 
 class DataOptions(Section):

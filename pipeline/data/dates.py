@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from implicitda.models.errors import InputError
-from implicitda.pipeline.validation import shorten
+from implicitda.pipeline.config.validation import shorten
 
 _YEAR_FIRST = re.compile(r"\d{4}([-/.]\d{1,2}([-/.]\d{1,2}\b.*|[-/.]\d{1,2}T.*)?|\d{4}(T.*)?)?")
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4})\b(.*)")

@@ -12,17 +12,17 @@ from zarr.errors import ZarrUserWarning
 
 from implicitda.filters.belief import DivergenceError
 from implicitda.models.errors import require
+from implicitda.pipeline.config.plugins import user_code
+from implicitda.pipeline.config.specs import canonical
+from implicitda.pipeline.config.validation import within
 from implicitda.pipeline.data.assimilation import run_schedule
 from implicitda.pipeline.data.clock import Clock
 from implicitda.pipeline.data.config import Assimilation
 from implicitda.pipeline.data.plot import estimate_plate
 from implicitda.pipeline.data.reading import read_series
 from implicitda.pipeline.data.schedule import schedule
-from implicitda.pipeline.folder import Folder, provenance, writing
-from implicitda.pipeline.plugins import user_code
-from implicitda.pipeline.specs import canonical
-from implicitda.pipeline.tables import write_csv
-from implicitda.pipeline.validation import within
+from implicitda.pipeline.store.folder import Folder, provenance, writing
+from implicitda.pipeline.store.tables import write_csv
 
 _KIND = "assimilation"
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from implicitda.models.errors import InputError
-from implicitda.pipeline.validation import shorten
+from implicitda.pipeline.config.validation import shorten
 
 MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "null", "none"}
 

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from implicitda.models.errors import InputError, require
+from implicitda.pipeline.config.validation import shorten, within
 from implicitda.pipeline.data.config import DataOptions
 from implicitda.pipeline.data.dates import read_dates
 from implicitda.pipeline.data.delimited import read_delimited
 from implicitda.pipeline.data.series import Series, columns_of, find_column
-from implicitda.pipeline.validation import shorten, within
 
 MAX_NUMBERS = 250_000_000
 

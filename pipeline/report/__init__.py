@@ -1,1 +1,1 @@
-"""Figures and the HTML report of a stored study."""
+"""Figures, findings and the HTML page of a stored study. It imports the kinds of study."""

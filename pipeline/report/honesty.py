@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from implicitda.pipeline.moments import standard_error
 from implicitda.pipeline.report.drawing import Drawing
 from implicitda.pipeline.report.style import Plate, literal, logarithmic, panels
-from implicitda.pipeline.summary import standard_error
 
 _SMALLEST_RATIO = 1e-3
 

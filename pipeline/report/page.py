@@ -9,12 +9,12 @@ import pandas as pd
 import tomli_w
 from jinja2 import Environment, StrictUndefined
 
-from implicitda.pipeline.folder import write_file, writing
 from implicitda.pipeline.report import accuracy, honesty, states
 from implicitda.pipeline.report.drawing import Drawing
 from implicitda.pipeline.report.results import Results
 from implicitda.pipeline.report.style import Plate
-from implicitda.pipeline.store import Store
+from implicitda.pipeline.store.folder import write_file, writing
+from implicitda.pipeline.store.runs import Store
 
 _MOST_ROWS = 500
 _SECTIONS = {

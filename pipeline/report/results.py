@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from scipy.special import stdtrit
 
 from implicitda.models.arrays import Array
-from implicitda.pipeline.grid import Grid
-from implicitda.pipeline.layout import Status
-from implicitda.pipeline.store import Store
-from implicitda.pipeline.summary import mean, standard_error
+from implicitda.pipeline.moments import mean, standard_error
+from implicitda.pipeline.store.layout import Status
+from implicitda.pipeline.store.runs import Store
+from implicitda.pipeline.twins.labels import Grid
 
 _MOST_FIELDS = 4
 _MOST_CELLS = 30

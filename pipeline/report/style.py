@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 from implicitda.filters.registry import FILTERS
-from implicitda.pipeline.folder import write_file
+from implicitda.pipeline.store.folder import write_file
 
 # Okabe and Ito's palette without its yellow, then Paul Tol's muted colours. Markers differ too.
 COLOURS = (

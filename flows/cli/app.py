@@ -1,0 +1,178 @@
+"""The `implicitda` command. Imports are late, so that help and errors are quick."""
+
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from implicitda.flows.environment import ONE_THREAD, QUIET_PREFECT, set_defaults
+
+app = typer.Typer(
+    help="Implicit particle filters, their baselines, and grids of twin experiments.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+StudyArgument = Annotated[str, typer.Argument(help="A TOML file, or a preset such as quick.")]
+FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a run.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where results go; a rerun resumes.")]
+Workers = Annotated[int | None, typer.Option(help="Dask workers; by default one for each core.")]
+Cluster = Annotated[
+    str | None, typer.Option(help="A profile file, a kind such as slurm, or a scheduler's address.")
+]
+Dashboard = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="For Dask's dashboard.")]
+Prefect = Annotated[bool, typer.Option(help="Run as a Prefect flow, or as bare Dask futures.")]
+Report = Annotated[bool, typer.Option(help="Draw the figures and write report.html.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Only estimate runs, time and disk.")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(version("implicitda"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _study_command(kind: Any) -> Any:
+    def command(
+        study: StudyArgument,
+        out: Out = None,
+        workers: Workers = None,
+        cluster: Cluster = None,
+        dashboard: Dashboard = None,
+        prefect: Prefect = True,
+        report: Report = True,
+        dry_run: DryRun = False,
+    ) -> None:
+        from implicitda.flows import api
+        from implicitda.flows.cli import commands
+        from implicitda.models.errors import require
+
+        options: dict[str, Any] = {"workers": workers, "cluster": cluster, "dashboard": dashboard}
+        if dry_run:
+            commands.dry_run(kind, study, out, **options)
+            return
+        require(out is not None, "--out is missing; give a folder for the results")
+        set_defaults(QUIET_PREFECT)
+        api.launch(kind, study, str(out), prefect, None, report=report, **options)
+
+    return command
+
+
+app.command("run", help="Run or resume a grid of twin experiments.")(_study_command("study"))
+app.command("convergence", help="Run or resume a convergence study.")(_study_command("convergence"))
+
+
+@app.command()
+def status(folder: FolderArgument) -> None:
+    """Count a study's runs, also while it is running."""
+    from implicitda.flows.cli import commands
+
+    commands.status(folder)
+
+
+@app.command()
+def report(folder: FolderArgument) -> None:
+    """Write summary.csv, report.html and the figures, also for a partial study."""
+    from implicitda.flows.cli import commands
+
+    commands.report(folder)
+
+
+@app.command()
+def assimilate(
+    config: Annotated[Path, typer.Argument(help="A TOML file: model, filter and data columns.")],
+    data: Annotated[Path, typer.Argument(help="Observations, as CSV, TSV, NetCDF or Zarr.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the estimates go.")],
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace estimates from other inputs in DIR.")
+    ] = False,
+) -> None:
+    """Run one filter on your own observations."""
+    from implicitda.flows.cli import commands
+
+    commands.assimilate(config, data, out, overwrite)
+
+
+@app.command()
+def check(
+    model: Annotated[str, typer.Argument(help="my_model.py:build, a config file, or a name.")],
+    steps: Annotated[int | None, typer.Option(min=1, help="Length of the free runs.")] = None,
+) -> None:
+    """Test a model's shapes, batching, derivatives and stability."""
+    from implicitda.flows.cli import commands
+
+    commands.check(model, steps)
+
+
+@app.command()
+def presets(name: Annotated[str | None, typer.Argument(help="A preset to print.")] = None) -> None:
+    """List the packaged studies, or print one to copy and edit."""
+    from implicitda.flows.cli import commands
+
+    commands.presets(name)
+
+
+@app.command()
+def serve(
+    host: Annotated[str, typer.Option(help="Where a server of our own listens.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(help="Its port.")] = 4200,
+    cluster: Annotated[str, typer.Option(help="The slurm deployment's profile.")] = "slurm",
+) -> None:
+    """Serve the Prefect deployments, starting a server unless one is configured."""
+    from implicitda.flows.clusters.profile import load_profile
+
+    load_profile(cluster)
+    from implicitda.flows.serving import serve_deployments
+
+    serve_deployments(host, port, cluster)
+
+
+@app.command("job-script")
+def job_script(profile: Annotated[str, typer.Argument(help="A profile file, or a kind.")]) -> None:
+    """Print a worker's job script without submitting it."""
+    from implicitda.flows.cli import commands
+
+    commands.job_script(profile)
+
+
+def main() -> None:
+    """Exit status: 0 done, 2 bad input, 1 otherwise."""
+    set_defaults(ONE_THREAD)
+    # A queue ends a job with SIGTERM; it gets the same clean-up as Ctrl-C.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app()
+    except SystemExit as exit:
+        if exit.code != 128 + signal.SIGINT:
+            raise
+        _fail("interrupted; finished results are kept, and the same command resumes", 1)
+    except (ValueError, RuntimeError) as error:
+        from implicitda.filters.belief import DivergenceError
+        from implicitda.models.errors import InputError
+        from implicitda.pipeline.store.folder import RunError
+
+        if not isinstance(error, InputError | RunError | DivergenceError):
+            raise
+        _fail(str(error), 2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        _fail("out of memory; use fewer particles, a shorter gap or a smaller state", 1)
+
+
+def _fail(message: str, status: int) -> None:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(status)

@@ -1,0 +1,122 @@
+"""What the smaller commands do and print."""
+
+import warnings
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+from implicitda.flows.clusters.profile import QueueProfile, load_profile
+from implicitda.flows.console import duration, errors, output, show_results
+from implicitda.flows.request import Kind, make_request
+from implicitda.models.check import check_model
+from implicitda.models.errors import InputError, require
+from implicitda.models.registry import MODELS
+from implicitda.pipeline.config.source import preset_file, read_config
+from implicitda.pipeline.config.source import presets as preset_files
+from implicitda.pipeline.config.specs import ModelSpec
+from implicitda.pipeline.config.validation import within
+from implicitda.pipeline.store.folder import Folder
+
+
+def dry_run(kind: Kind, study: str, out: Path | None, **options: Any) -> None:
+    request = make_request(kind, study, out or "", **options)
+    from implicitda.pipeline.batches.campaign import forecast
+
+    plan = forecast(request.study, request.folder if out else None, request.workers)
+    output.print(
+        f"{plan.runs:,} runs to do in {plan.tasks:,} tasks; {plan.stored_runs:,} already stored\n"
+        f"time: about {duration(plan.cpu_seconds)} of CPU, or {duration(plan.wall_seconds)} on "
+        f"{request.workers} workers, plus start-up (from short trials on this machine)\n"
+        f"disk: about {plan.disk_bytes / 1e6:,.1f} MB"
+    )
+
+
+def status(path: Path) -> None:
+    from implicitda.pipeline.store.progress import read_progress
+
+    progress = read_progress(Folder.at(path))
+    state = "running" if progress.running else "complete" if progress.complete else "partial"
+    output.print(
+        f"{state}: {progress.done:,} done, {progress.diverged:,} diverged, {progress.failed:,} "
+        f"failed, {progress.pending:,} pending"
+    )
+    if not progress.complete:
+        left = progress.remaining_seconds
+        unit = "" if progress.running else " of CPU"
+        output.print(
+            f"time remaining: {'not yet known' if left is None else duration(left) + unit}"
+        )
+    for name, address in progress.dashboards.items():
+        output.print(f"{name}: {address}")
+    for cause, count in list(progress.causes.items())[:10]:
+        output.print(f"failed {count:,} x {cause}")
+    for file in progress.damaged:
+        output.print(f"damaged: {file}; running the study again repairs it")
+
+
+def report(path: Path) -> None:
+    from implicitda.pipeline.publish import publish
+    from implicitda.pipeline.store.runs import Store
+
+    folder = Store(Folder.at(path)).folder
+    idle = not folder.in_use()
+    with folder.locked() if idle else nullcontext():
+        show_results(publish(folder, locked=idle, report=True))
+    output.print(f"Results: {folder.path / 'report.html'}")
+
+
+def assimilate(config_file: Path, data: Path, out: Path, overwrite: bool) -> None:
+    from implicitda.pipeline.data.config import load_assimilation
+
+    task = load_assimilation(config_file)
+    for note in task.filter.build().notes(task.model):
+        output.print(note)
+    from implicitda.pipeline.data.job import assimilate_file
+
+    with warnings.catch_warnings(record=True) as caught:
+        result = assimilate_file(task, data, Folder.at(out), overwrite)
+    for warning in caught:
+        errors.print(f"warning: {warning.message}")
+    total = result["log_likelihood"].sum().item()
+    output.print(f"{result.sizes['time']:,} estimates; log likelihood {total:.6g}")
+    output.print(f"Results: {out / 'estimate.csv'}")
+
+
+def check(name: str, steps: int | None) -> None:
+    """`name` is a model's, or that of a config whose model is checked at its first swept values."""
+    is_model = name in MODELS or (":" in name and not Path(name).is_file())
+    source = read_config({"model": {"name": name}} if is_model else name)
+    with within(name):
+        table, sweep = source.values.get("model"), source.values.get("sweep", {})
+        if not isinstance(table, dict) or not isinstance(sweep, dict):
+            raise InputError("there is no [model] table to check; add one")
+        first = {
+            key: each[0] if isinstance(each, list) and each else each for key, each in sweep.items()
+        }
+        first.pop("gap", None)
+        model = ModelSpec.from_table(table | first, source.folder).build()
+        steps = steps or source.values.get("steps", 100)
+        require(isinstance(steps, int), "steps must be a whole number")
+    findings = check_model(model, steps)
+    for each in findings:
+        output.print(f"{each.level:<6}{each.check}: {each.message}")
+    faults = [each.check for each in findings if each.level == "error"]
+    require(not faults, f"{name} fails these checks: {', '.join(faults)}")
+
+
+def presets(name: str | None) -> None:
+    if name is not None:
+        print(preset_file(name).read_text(encoding="utf-8"), end="")
+        return
+    for each, file in preset_files().items():
+        summary = file.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
+        output.print(f"{each:<19}{summary}")
+
+
+def job_script(source: str) -> None:
+    profile = load_profile(source)
+    if not isinstance(profile, QueueProfile):
+        raise InputError(f"{source} submits no jobs; its kind must be slurm, pbs, sge or lsf")
+    from implicitda.flows.clusters import jobqueue
+
+    print(jobqueue.job_script(profile))

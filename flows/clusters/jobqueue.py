@@ -1,0 +1,126 @@
+"""Workers from Slurm, PBS, SGE or LSF, through dask-jobqueue."""
+
+import shlex
+import shutil
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from dask_jobqueue.lsf import LSFCluster
+from dask_jobqueue.pbs import PBSCluster
+from dask_jobqueue.sge import SGECluster
+from dask_jobqueue.slurm import SLURMCluster
+from distributed import Adaptive, Security, Status
+
+from implicitda.flows.clusters.profile import QueueProfile
+from implicitda.flows.environment import NO_ANALYTICS, ONE_THREAD
+from implicitda.models.errors import require
+from implicitda.pipeline.store.folder import writing
+
+_CLUSTERS: dict[str, Any] = {
+    "slurm": SLURMCluster,
+    "pbs": PBSCluster,
+    "sge": SGECluster,
+    "lsf": LSFCluster,
+}
+
+
+def log_folder(profile: QueueProfile) -> Path:
+    return Path(profile.scratch).absolute() / "logs"
+
+
+def _job_options(profile: QueueProfile) -> dict[str, Any]:
+    walltime = profile.walltime_seconds
+    # A worker retires itself, and is replaced, before the queue would kill it.
+    margin = min(max(walltime // 10, 20), 300)
+    arguments = ["--lifetime", f"{walltime - margin}s", "--lifetime-stagger", f"{margin // 4}s"]
+    arguments += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    if profile.host in ("127.0.0.1", "localhost"):
+        arguments += ["--host", profile.host]
+    exports = [f"export {name}={value}" for name, value in (ONE_THREAD | NO_ANALYTICS).items()]
+    return {
+        "job_name": "implicitda",
+        "cores": 1,
+        "processes": 1,
+        "memory": profile.memory,
+        "queue": profile.queue,
+        "account" if profile.kind in ("slurm", "pbs") else "project": profile.account,
+        # LSF counts hours and minutes.
+        "walltime": profile.walltime.rpartition(":")[0]
+        if profile.kind == "lsf"
+        else profile.walltime,
+        "job_extra_directives": profile.directives,
+        "job_script_prologue": [*exports, *profile.prologue],
+        "python": shlex.quote(profile.python or sys.executable),
+        "interface": profile.interface,
+        "worker_extra_args": arguments,
+        "log_directory": str(log_folder(profile)),
+    }
+
+
+def job_script(profile: QueueProfile) -> str:
+    """The script of one worker, with capitals for what is only known once a study runs."""
+    files = {"tls_ca_file": "CA_FILE", "tls_worker_cert": "CERTIFICATE", "tls_worker_key": "KEY"}
+    protocol = "tls://" if profile.tls else "tcp://"
+    with writing(log_folder(profile)):
+        job = _CLUSTERS[profile.kind].job_cls(
+            f"{protocol}SCHEDULER:PORT",
+            name="WORKER",
+            protocol=protocol,
+            security=Security(**files) if profile.tls else None,
+            **_job_options(profile),
+        )
+    return str(job.job_script())
+
+
+def check_queue(profile: QueueProfile) -> None:
+    command = _CLUSTERS[profile.kind].job_cls.submit_command.split()[0]
+    require(
+        shutil.which(command),
+        f"{command} is not on the PATH, so no {profile.kind} job can be submitted from here; run "
+        "on a login node, or choose another --cluster",
+    )
+
+
+@contextmanager
+def queue_cluster(
+    profile: QueueProfile, demand: Callable[[], int], submitted: Callable[[str | None], None]
+) -> Iterator[Any]:
+    """A cluster that keeps a job for each of `demand()` batches, up to the profile's limit.
+
+    `submitted` hears of every submission: the queue's words if it refused, and otherwise None.
+    """
+    kind = _CLUSTERS[profile.kind]
+
+    class ReportingJob(kind.job_cls):  # type: ignore[misc, name-defined]
+        async def start(self) -> None:
+            try:
+                await super().start()
+            except (RuntimeError, ValueError) as error:
+                submitted(" ".join(str(error).rpartition("stderr:")[2].split()))
+                self.status = Status.running  # Dask accepts no other outcome of a start
+            else:
+                submitted(None)
+
+    class ByDemand(Adaptive):
+        async def target(self) -> int:
+            return demand()
+
+    scheduler = {"dashboard_address": profile.dashboard}
+    if profile.host:
+        scheduler["host"] = profile.host
+    with writing(log_folder(profile)):
+        log_folder(profile).mkdir(parents=True, exist_ok=True)
+    with kind(
+        job_cls=ReportingJob,
+        scheduler_options=scheduler,
+        protocol="tls://" if profile.tls else "tcp://",
+        security=profile.tls or None,
+        shared_temp_directory=str(log_folder(profile).parent),
+        silence_logs="critical",
+        **_job_options(profile),
+    ) as cluster:
+        cluster.adapt(Adaptive=ByDemand, minimum=0, maximum=profile.workers)
+        yield cluster

@@ -1,0 +1,162 @@
+"""A Dask client with its workers, and waiting on them without ever hanging."""
+
+import logging
+import sys
+import time
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
+from importlib.machinery import ModuleSpec
+from typing import Any
+
+import dask
+from distributed import Client, Future, LocalCluster, Security
+
+from implicitda.flows.clusters.profile import LocalProfile, Profile, QueueProfile, SchedulerProfile
+from implicitda.pipeline.store.folder import RunError
+
+_POLL_SECONDS = 0.05
+_WATCH_SECONDS = 1.0
+_DASK_SETTINGS = {
+    # Retries are ours to count. A paused worker would hang the study, and has nothing to spill.
+    "distributed.scheduler.allowed-failures": 0,
+    "distributed.worker.memory.pause": False,
+    "distributed.worker.memory.spill": False,
+    "distributed.worker.memory.target": False,
+    # Batches take seconds and hold no data, so Dask's housekeeping can be rare.
+    "distributed.worker.profile.enabled": False,
+    "distributed.worker.memory.monitor-interval": "1s",
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.deploy.lost-worker-timeout": "5s",
+}
+
+
+class Pool:
+    """`demand` is the number of batches that are waiting or running."""
+
+    client: Client
+
+    def __init__(self, profile: Profile, demand: int) -> None:
+        self.profile = profile
+        self.demand = demand
+        self.threads = 0
+        self.submissions: list[str | None] = []
+        self._last_worker = self._last_poll = time.monotonic()
+        self._fruitless = 0.0
+
+    @property
+    def capacity(self) -> int:
+        """How many batches to have submitted. Holding the rest back keeps the longest first.
+
+        A cluster that is not ours gets a backlog, by which it may decide to grow.
+        """
+        return max(self.threads, 1) * (2 if isinstance(self.profile, SchedulerProfile) else 1)
+
+    def finished(self, futures: Collection[Future[Any]]) -> list[Future[Any]]:
+        """Wait briefly, and return the futures that have ended."""
+        # Dask's own `wait` needs a default client, and ours must not displace the user's.
+        deadline = time.monotonic() + _WATCH_SECONDS
+        while not (done := [each for each in futures if each.done()]):
+            if time.monotonic() > deadline:
+                break
+            time.sleep(_POLL_SECONDS)
+        self._watch(bool(done))
+        return done
+
+    def _watch(self, progressed: bool) -> None:
+        try:
+            self.threads = sum(self.client.nthreads().values())
+        except Exception as error:
+            raise RunError(f"lost the Dask scheduler ({error}); run again to resume") from None
+        now, profile = time.monotonic(), self.profile
+        if self.threads:
+            self._last_worker = now
+            self._fruitless = 0.0 if progressed else self._fruitless + now - self._last_poll
+        self._last_poll = now
+        # Once a job has been accepted, a refusal only means that a limit on jobs was reached.
+        if self.submissions and all(self.submissions):
+            raise RunError(
+                f"the queue refused the job ({self.submissions[0]}); correct the profile"
+            )
+        hint = "start workers"
+        if isinstance(profile, QueueProfile):
+            hint = f"look at the queue and at the job logs under {profile.scratch}"
+            if self._fruitless > 3 * profile.walltime_seconds:
+                raise RunError(
+                    "no batch has ended in three walltimes; raise walltime in the cluster profile, "
+                    "or use a smaller twins_per_chunk"
+                )
+        if now - self._last_worker > profile.wait:
+            raise RunError(
+                f"there has been no worker for {profile.wait:g} seconds; {hint}, or raise `wait` "
+                "in the cluster profile. Run again to resume"
+            )
+
+
+@contextmanager
+def open_pool(profile: Profile, demand: int, client: Client | None = None) -> Iterator[Pool]:
+    """`client`, if given, stays the caller's and is left open."""
+    pool = Pool(profile, demand)
+    with ExitStack() as stack:
+        if client is None:
+            stack.enter_context(dask.config.set(_DASK_SETTINGS))
+            # Prefect would print each of Dask's comings and goings.
+            logger = logging.getLogger("distributed")
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.WARNING)
+            try:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Port .* is already in use")
+                    client = stack.enter_context(_connect(pool, stack))
+            except (OSError, ValueError, RuntimeError) as error:
+                raise RunError(f"cannot start or reach the Dask cluster: {error}") from None
+        pool.client = client
+        yield pool
+
+
+def _connect(pool: Pool, stack: ExitStack) -> Client:
+    profile = pool.profile
+    if isinstance(profile, SchedulerProfile):
+        security = None
+        if profile.ca_file:
+            security = Security(
+                tls_ca_file=profile.ca_file,
+                tls_client_cert=profile.certificate,
+                tls_client_key=profile.key,
+            )
+        timeout = min(profile.wait, 30)
+        return Client(profile.address, security=security, timeout=timeout, set_as_default=False)
+    if isinstance(profile, QueueProfile):
+        from implicitda.flows.clusters.jobqueue import queue_cluster
+
+        cluster = stack.enter_context(
+            queue_cluster(profile, lambda: pool.demand, pool.submissions.append)
+        )
+    else:
+        stack.enter_context(_main_left_alone())
+        cluster = stack.enter_context(_local_cluster(profile, pool.demand))
+    return Client(cluster, set_as_default=False)
+
+
+def _local_cluster(profile: LocalProfile, demand: int) -> LocalCluster:
+    return LocalCluster(
+        n_workers=min(profile.workers, demand),
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=profile.dashboard,
+        worker_dashboard_address="127.0.0.1:0",
+        silence_logs=logging.CRITICAL,
+    )
+
+
+@contextmanager
+def _main_left_alone() -> Iterator[None]:
+    """Stop new workers from running the user's script again, so that it needs no main guard."""
+    main = sys.modules["__main__"]
+    spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = spec

@@ -1,0 +1,130 @@
+"""Cluster profiles: where the workers of a study come from."""
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, Field
+
+from implicitda.filters.base import Count, Positive
+from implicitda.models.errors import InputError, require, unknown
+from implicitda.pipeline.config.source import Source
+from implicitda.pipeline.config.text import read_toml
+from implicitda.pipeline.config.validation import Section, validate, within
+
+_MOST_WORKERS = 100_000
+
+
+def _matching(pattern: str, wanted: str) -> AfterValidator:
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ValueError(f"it should be {wanted}")
+        return text
+
+    return AfterValidator(check)
+
+
+# These go into job scripts unquoted, so they may hold nothing that a shell would act on.
+Word = Annotated[str, _matching(r"[\w./@:,+=-]+", "one word of letters, digits and ./@:,+=-_")]
+Line = Annotated[str, _matching(r"[^\r\n\x00]*", "a single line")]
+Address = Annotated[str, _matching(r"[\w.-]+:([0-5]?\d{1,4}|6[0-4]\d{3})", "HOST:PORT")]
+
+
+class _Profile(Section):
+    """`wait` is how many seconds a study goes on with no worker."""
+
+    wait: Positive = 600.0
+    retries: int = Field(default=2, ge=0, le=100)
+
+
+class _OwnCluster(_Profile):
+    workers: Annotated[Count, Field(le=_MOST_WORKERS)]
+    dashboard: Address = "127.0.0.1:8787"
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class LocalProfile(_OwnCluster):
+    kind: Literal["local"] = "local"
+    workers: Annotated[Count, Field(le=_MOST_WORKERS)] = Field(default_factory=_usable_cores)
+    wait: Positive = 120.0
+
+
+class SchedulerProfile(_Profile):
+    """A running scheduler. The three files are those of its TLS set-up."""
+
+    kind: Literal["scheduler"] = "scheduler"
+    address: str
+    ca_file: str | None = None
+    certificate: str | None = None
+    key: str | None = None
+
+
+class QueueProfile(_OwnCluster):
+    """One single-core job for each worker, up to `workers` at a time."""
+
+    kind: Literal["slurm", "pbs", "sge", "lsf"]
+    workers: Annotated[Count, Field(le=_MOST_WORKERS)] = 8
+    wait: Positive = 3600.0
+    walltime: Annotated[str, _matching(r"\d+:[0-5]\d:[0-5]\d", "HH:MM:SS")] = "01:00:00"
+    memory: Annotated[str, _matching(r"[1-9]\d*(\.\d+)? ?[MGT]i?B", "a size such as 2GB")] = "2GB"
+    queue: Word | None = None
+    account: Word | None = None
+    directives: list[Line] = Field(default_factory=list)
+    prologue: list[Line] = Field(default_factory=list)
+    python: Line | None = None
+    interface: Word | None = None
+    host: Word | None = None
+    tls: bool = True
+    scratch: Word = Field(
+        default_factory=lambda: str(Path.home() / ".cache" / "implicitda"), validate_default=True
+    )
+
+    @property
+    def walltime_seconds(self) -> int:
+        hours, minutes, seconds = map(int, self.walltime.split(":"))
+        return 3600 * hours + 60 * minutes + seconds
+
+
+Profile = LocalProfile | SchedulerProfile | QueueProfile
+
+_KINDS: dict[str, type[Profile]] = {
+    "local": LocalProfile,
+    "scheduler": SchedulerProfile,
+    **dict.fromkeys(("slurm", "pbs", "sge", "lsf"), QueueProfile),
+}
+
+
+def load_profile(
+    source: Source | None, workers: int | None = None, dashboard: str | None = None
+) -> Profile:
+    """`source` is a TOML file, a mapping, a kind with its defaults, or a scheduler's address."""
+    values: Mapping[str, Any]
+    if isinstance(source, Mapping):
+        values = source
+    elif source is None or source in _KINDS:
+        values = {"kind": source or "local"}
+    elif "://" in str(source):
+        values = {"kind": "scheduler", "address": source}
+    elif Path(source).suffix or Path(source).is_file():
+        values = read_toml(Path(source).expanduser())
+    else:
+        raise InputError(f"no file {source!r}, and {unknown('cluster', source, _KINDS)}")
+    overrides = {"workers": workers, "dashboard": dashboard}
+    given = {key: value for key, value in overrides.items() if value is not None}
+    with within("cluster" if source is None or isinstance(source, Mapping) else source):
+        kind = values.get("kind", "scheduler" if "address" in values else "local")
+        require(isinstance(kind, str) and kind in _KINDS, unknown("kind", kind, _KINDS))
+        require(
+            kind != "scheduler" or not given,
+            "a running scheduler has its own workers and dashboard; leave those options out",
+        )
+        profile = validate(_KINDS[kind], {**values, **given})
+        if isinstance(profile, QueueProfile):
+            require(profile.walltime_seconds >= 60, "walltime must be at least 00:01:00")
+            require(not (profile.host and profile.interface), "give host or interface, not both")
+    return profile

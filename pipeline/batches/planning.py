@@ -1,0 +1,120 @@
+"""From what was asked for and what is stored to a list of batches, longest first."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from implicitda.pipeline.store.layout import Layout, Record, is_finished
+
+# Prefect spends a fraction of a second on each task, and stalls on many thousands.
+_SHORTEST_SECONDS = 10.0
+_MOST_BATCHES = 200
+_BATCHES_PER_WORKER = 8
+
+
+class Job(Protocol):
+    """The work of one cell. Jobs with equal `inputs` can share what they simulate."""
+
+    @property
+    def row(self) -> int: ...
+    @property
+    def name(self) -> str: ...
+    @property
+    def inputs(self) -> str: ...
+    @property
+    def seconds(self) -> float:
+        """A rough cost for one twin."""
+
+    def run(self, twins: Sequence[int], shared: dict[Any, Any]) -> dict[int, Record]: ...
+
+    def measure(self) -> float:
+        """The seconds for one twin, from a short trial."""
+
+
+@dataclass(frozen=True)
+class Design:
+    """A study as it will be stored. Its jobs each run `twins` twins.
+
+    `run_bytes` estimates, by row, the disk that a run takes.
+    """
+
+    layout: Layout
+    attributes: Mapping[str, Any]
+    jobs: Sequence[Job]
+    twins: int
+    run_bytes: Mapping[int, int]
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """The twins that are still to run in one block of one cell."""
+
+    job: Job
+    block: int
+    twins: Sequence[int]
+
+    @property
+    def seconds(self) -> float:
+        return self.job.seconds * len(self.twins)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """One task."""
+
+    chunks: Sequence[Chunk]
+
+    @property
+    def seconds(self) -> float:
+        return sum(chunk.seconds for chunk in self.chunks)
+
+    @property
+    def runs(self) -> int:
+        return sum(len(chunk.twins) for chunk in self.chunks)
+
+    @property
+    def name(self) -> str:
+        longest = max(self.chunks, key=lambda chunk: chunk.seconds)
+        more = f" and {len(self.chunks) - 1} more" if len(self.chunks) > 1 else ""
+        return f"{longest.job.name} twins {longest.twins[0]}-{longest.twins[-1]}{more}"
+
+
+def default_twins_per_chunk(twins: int) -> int:
+    """Small enough to share out and to lose, large enough to keep the files few."""
+    return min(max(5, min(25, -(-twins // 4)), twins // 40), 1000)
+
+
+def plan_batches(design: Design, status: NDArray[np.int8], workers: int) -> list[Batch]:
+    size = design.layout.twins_per_chunk
+    chunks = []
+    for job in design.jobs:
+        todo = np.flatnonzero(~is_finished(status[job.row, : design.twins]))
+        for twins in np.split(todo, np.flatnonzero(np.diff(todo // size)) + 1):
+            if twins.size:
+                whole = twins[-1] - twins[0] + 1 == twins.size
+                listed = range(twins[0], twins[-1] + 1) if whole else twins.tolist()
+                chunks.append(Chunk(job, int(twins[0]) // size, listed))
+    total = sum(chunk.seconds for chunk in chunks)
+    target = min(
+        max(_SHORTEST_SECONDS, total / _MOST_BATCHES), total / (_BATCHES_PER_WORKER * workers)
+    )
+    # Neighbours in this order share their truths. A chunk that fills a batch goes alone.
+    chunks.sort(key=lambda chunk: (chunk.seconds >= target, chunk.job.inputs, chunk.block))
+    ends = np.cumsum([chunk.seconds for chunk in chunks]) / (target or 1.0)
+    slots = [
+        -1 - index if chunk.seconds >= target else int(end)
+        for index, (chunk, end) in enumerate(zip(chunks, ends, strict=True))
+    ]
+    groups = groupby(zip(slots, chunks, strict=True), key=lambda pair: pair[0])
+    batches = [Batch([chunk for _, chunk in group]) for _, group in groups]
+    return sorted(batches, key=lambda batch: -batch.seconds)
+
+
+def rough_seconds(size: int, states: float, calls: float) -> float:
+    """The order of magnitude of a model step's cost, which is enough to sort and group batches."""
+    return 2e-8 * size * states + (3e-5 + 1e-7 * size) * calls

@@ -1,0 +1,12 @@
+"""Bounds that every kind of config shares."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from implicitda.filters.base import Whole
+
+MAX_RUNS = 20_000_000
+MAX_STEPS = 1_000_000
+
+Seed = Annotated[Whole, Field(ge=0)]

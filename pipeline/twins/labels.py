@@ -1,0 +1,76 @@
+"""Columns and names for the cells of a stored study."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from implicitda.pipeline.config.specs import canonical
+from implicitda.pipeline.twins.variables import RESERVED_NAMES
+
+
+def shown(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`columns` hold a value for each cell.
+
+    `conditions` name the columns that set the problem: the gap and the swept model parameters.
+    `options` name those of filter options that differ within one label.
+    """
+
+    columns: dict[str, list[Any]]
+    conditions: list[str]
+    options: list[str]
+    series: list[str]
+
+    @classmethod
+    def of(cls, cells: Sequence[Mapping[str, Any]]) -> "Grid":
+        columns = {
+            "filter": [cell["label"] for cell in cells],
+            "particles": [cell["particles"] for cell in cells],
+            "gap": [cell["gap"] for cell in cells],
+        }
+        for key in cells[0]["swept"]:
+            columns[_free_name(key, "model_", columns)] = [cell["swept"][key] for cell in cells]
+        conditions = list(columns)[2:]
+
+        seen: dict[tuple[str, str], set[str]] = {}
+        for cell in cells:
+            for key, value in cell["options"].items():
+                seen.setdefault((cell["label"], key), set()).add(canonical(value))
+        varying = [
+            pair for pair, values in seen.items() if len(values) > 1 and pair[1] != "particles"
+        ]
+        for key in dict.fromkeys(key for _, key in varying):
+            values = [cell["options"].get(key) for cell in cells]
+            columns[_free_name(key, "filter_", columns)] = values
+        series = [
+            cell["label"]
+            + "".join(
+                f" {key}={shown(cell['options'].get(key))}"
+                for label, key in varying
+                if label == cell["label"]
+            )
+            for cell in cells
+        ]
+        options = list(columns)[2 + len(conditions) :]
+        return cls(
+            columns | {"method": [cell["method"] for cell in cells]}, conditions, options, series
+        )
+
+    def condition(self, row: int) -> str:
+        return " ".join(f"{key}={shown(self.columns[key][row])}" for key in self.conditions)
+
+    def name(self, row: int) -> str:
+        return (
+            f"{self.series[row]} particles={self.columns['particles'][row]} {self.condition(row)}"
+        )
+
+
+def _free_name(key: str, prefix: str, taken: Mapping[str, Any]) -> str:
+    while key in taken or key in RESERVED_NAMES:
+        key = prefix + key
+    return key

@@ -1,0 +1,109 @@
+"""The errors and diagnostics of one run, gathered as its estimates arrive."""
+
+import time
+
+import numpy as np
+
+from implicitda.filters.belief import Estimate
+from implicitda.models.arrays import Array
+from implicitda.models.model import Model
+from implicitda.pipeline.store.layout import Record, Status
+from implicitda.pipeline.twins.marginals import marginal_scores
+from implicitda.pipeline.twins.study import Protocol
+from implicitda.pipeline.twins.truth import Twin
+
+DECILES = 10
+# Calibration sorts every particle, so it samples about this many values of a field in each run.
+_CALIBRATION_VALUES = 64
+
+
+class Scorer:
+    """`seconds` is the CPU time that calibration took, which is not the filter's."""
+
+    def __init__(
+        self, model: Model, twin: Twin, protocol: Protocol, rng: np.random.Generator
+    ) -> None:
+        self.seconds = 0.0
+        self._twin, self._protocol, self._rng = twin, protocol, rng
+        self._names = list(model.field_slices)
+        self._starts = np.array([part.start for part in model.field_slices.values()])
+        self._sizes = np.array([field.size for field in model.fields])
+        self._means, self._stds = np.full((2, *twin.states.shape), np.nan)
+        self._sample_sizes, self._iterations = np.full((2, len(twin.steps)), np.nan)
+        self._lost = 0
+        observed = ~np.isnan(twin.data[:, 0])
+        self._scored = np.flatnonzero(observed & (np.array(twin.steps) > protocol.burn_in))
+
+        times = max(1, _CALIBRATION_VALUES // int(self._sizes.max()))
+        self._sampled_rows = set(self._scored[::-1][:: max(1, len(self._scored) // times)][:times])
+        strides = -(-self._sizes // _CALIBRATION_VALUES)
+        self._sampled = np.hstack(
+            list(map(np.arange, self._starts, self._starts + self._sizes, strides))
+        )
+        self._sampled_field = np.searchsorted(self._starts, self._sampled, side="right") - 1
+        self._crps = np.zeros(len(self._names))
+        self._ranks = np.zeros((len(self._names), DECILES), dtype=np.int32)
+
+    def add(self, row: int, estimate: Estimate) -> None:
+        belief = estimate.belief
+        self._means[row], self._stds[row] = belief.mean, belief.std
+        self._sample_sizes[row], self._iterations[row] = belief.effective_size, estimate.iterations
+        self._lost += estimate.lost
+        if row in self._sampled_rows:
+            started = time.thread_time()
+            with np.errstate(all="ignore"):
+                truth = self._twin.states[row]
+                crps, quantiles = marginal_scores(belief, self._sampled, truth, self._rng)
+                deciles = np.clip((quantiles * DECILES).astype(int), 0, DECILES - 1)
+            np.add.at(self._crps, self._sampled_field, crps)
+            np.add.at(self._ranks, (self._sampled_field, deciles), 1)
+            self.seconds += time.thread_time() - started
+
+    def record(self, keep_states: bool) -> Record:
+        truth, scored = self._twin.states, self._scored
+        with np.errstate(all="ignore"):
+            misses, spreads, sizes = map(self._rms, (self._means - truth, self._stds, truth))
+            # A field that is exactly zero has no relative error; its absolute error stands in.
+            scales = np.where(sizes > 0, sizes, 1.0)
+            errors = misses / scales
+            record = {
+                "status": Status.DONE,
+                "lost": self._lost,
+                "error": errors[-1],
+                "rmse": misses[scored].sum(axis=0) / len(scored),
+                "spread": spreads[scored].sum(axis=0) / len(scored),
+                "crps": self._crps / self._ranks.sum(axis=1),
+                "rank_histogram": self._ranks,
+                "ess": self._sample_sizes[scored].sum() / len(scored),
+                "iterations": self._iterations[scored].sum() / len(scored),
+                "error_history": self._by_step(errors),
+                "spread_history": self._by_step(spreads / scales),
+                "ess_history": self._by_step(self._sample_sizes),
+                "iterations_history": self._by_step(self._iterations),
+            }
+            # Earlier errors are measured by the truth's largest size: it may pass through zero.
+            worst = np.maximum(errors[-1], misses.max(axis=0) / scales.max(axis=0))
+        if not worst.max() <= self._protocol.divergence:
+            cause = f"relative error {worst.max():.3g} in {self._names[worst.argmax()]}"
+            record |= {"status": Status.DIVERGED, "cause": cause}
+        if keep_states:
+            middles = self._starts + self._sizes // 2
+            record |= {
+                "truth": truth[-1],
+                "estimate": self._means[-1],
+                "estimate_std": self._stds[-1],
+                "truth_track": self._by_step(truth[:, middles]),
+                "estimate_track": self._by_step(self._means[:, middles]),
+            }
+        return record
+
+    def _rms(self, values: Array) -> Array:
+        """`(times, m) -> (times, fields)`."""
+        rms: Array = np.sqrt(np.add.reduceat(values**2, self._starts, axis=1) / self._sizes)
+        return rms
+
+    def _by_step(self, values: Array) -> Array:
+        """`(times, ...) -> (..., steps)`, with NaN between observations."""
+        spread_out = np.full((*values.shape[1:], self._protocol.steps), np.nan)
+        spread_out[..., np.array(self._twin.steps) - 1] = values.T
+        return spread_out

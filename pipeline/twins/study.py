@@ -1,0 +1,175 @@
+"""A study file, checked and expanded into its grid of cells."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from implicitda.filters.base import MAX_ENSEMBLE_NUMBERS, Count, Whole
+from implicitda.models.errors import require, unknown
+from implicitda.pipeline.batches.planning import rough_seconds
+from implicitda.pipeline.config.limits import MAX_RUNS, MAX_STEPS, Seed
+from implicitda.pipeline.config.source import Config
+from implicitda.pipeline.config.specs import (
+    MAX_CELLS,
+    FilterSpec,
+    ModelSpec,
+    canonical,
+    combinations,
+)
+from implicitda.pipeline.config.validation import Section, plain, validate, within
+
+
+class Protocol(Section):
+    """The settings that decide every run's result, and so cannot change within a store."""
+
+    seed: Seed = 0
+    steps: Annotated[Count, Field(le=MAX_STEPS)] = 100
+    burn_in: Annotated[Whole, Field(ge=0)] = 0
+    divergence: float = Field(default=10.0, gt=0)
+
+
+class _StudyFile(Protocol):
+    twins: Count = 100
+    twins_per_chunk: Annotated[Count, Field(le=10_000)] | None = None
+    model: dict[str, Any]
+    sweep: dict[str, Any] = Field(default_factory=dict)
+    filters: list[dict[str, Any]] = Field(min_length=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """One filter setting, at one gap, on one setting of the swept model parameters."""
+
+    filter: FilterSpec
+    gap: int
+    swept: Mapping[str, Any]
+    particles: int
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    name: str
+    protocol: Protocol
+    twins: int
+    twins_per_chunk: int | None
+    model: ModelSpec
+    sweep: Mapping[str, list[Any]]
+    filters: list[FilterSpec]
+    cells: list[Cell]
+
+    def resolved(self) -> dict[str, Any]:
+        """The study with every default filled in. It is itself a valid study."""
+        fixed = {key: each for key, each in self.model.parameters.items() if key not in self.sweep}
+        return {
+            **self.protocol.model_dump(),
+            "twins": self.twins,
+            "model": {"name": self.model.plugin.name, **fixed},
+            "sweep": self.sweep,
+            "filters": [
+                {"name": each.plugin.name, "label": each.label, **each.options}
+                for each in self.filters
+            ],
+        }
+
+
+def load_study(config: Config) -> Study:
+    """Everything that can be refused is refused here, before any cluster starts."""
+    with within(config.name):
+        file = validate(_StudyFile, config.values)
+        protocol = Protocol(**file.model_dump(include=set(Protocol.model_fields)))
+        filters = _filters(file.filters, config.folder)
+        with within("[model]"):
+            require("gap" not in file.model, "gap belongs under [sweep]; move it there")
+            model = ModelSpec.from_table(file.model, config.folder)
+        with within("[sweep]"):
+            sweep = _sweep(file, model)
+            settings = combinations({key: each for key, each in sweep.items() if key != "gap"})
+        count = len(settings) * len(sweep["gap"]) * len(filters)
+        require(count <= MAX_CELLS, f"the grid has {count:,} cells; the limit is {MAX_CELLS:,}")
+        require(
+            count * file.twins <= MAX_RUNS,
+            f"twins = {file.twins:,} in {count:,} cells is {count * file.twins:,} runs; the limit "
+            f"is {MAX_RUNS:,}, so split the study",
+        )
+        cells = _cells(model, settings, sweep["gap"], filters, file.steps)
+    name = Path(config.name).stem
+    return Study(name, protocol, file.twins, file.twins_per_chunk, model, sweep, filters, cells)
+
+
+def _filters(tables: list[dict[str, Any]], folder: Path) -> list[FilterSpec]:
+    filters: dict[str, FilterSpec] = {}
+    names: dict[str, str] = {}
+    for number, table in enumerate(tables, 1):
+        with within(f"[[filters]] entry {number}"):
+            for each in FilterSpec.from_table(table, folder):
+                key = canonical([each.plugin.name, each.settings])
+                require(
+                    key not in filters, f"{each.plugin.name} is listed twice with these options"
+                )
+                require(
+                    names.setdefault(each.label, each.plugin.name) == each.plugin.name,
+                    f"label {each.label!r} already names another filter; choose a different one",
+                )
+                filters[key] = each
+    return list(filters.values())
+
+
+def _sweep(file: _StudyFile, model: ModelSpec) -> dict[str, list[Any]]:
+    sweep = {}
+    for key, given in {"gap": 1, **file.sweep}.items():
+        values = plain(key, given)
+        values = values if isinstance(values, list) else [values]
+        require(values, f"{key} is an empty list; give it at least one value")
+        if key == "gap":
+            for gap in values:
+                _check_gap(gap, file)
+        else:
+            require(key not in file.model, f"{key} is also set under [model]; keep one of the two")
+            require(model.takes(key), unknown("key", key, ["gap", *model.parameter_names()]))
+            values = [model.checked(key, value) for value in values]
+        require(len(set(map(canonical, values))) == len(values), f"{key} lists a value twice")
+        sweep[key] = values
+    return sweep
+
+
+def _check_gap(gap: Any, protocol: Protocol) -> None:
+    steps = protocol.steps
+    require(type(gap) is int and gap >= 1, f"gap = {gap!r} must be a whole number, at least 1")
+    require(gap <= steps, f"gap = {gap} is longer than the run; use at most steps = {steps}")
+    require(
+        steps - steps % gap > protocol.burn_in,
+        f"burn_in = {protocol.burn_in} leaves no observation at gap = {gap}; use at most "
+        f"{steps - steps % gap - 1}",
+    )
+
+
+def _cells(
+    spec: ModelSpec,
+    settings: list[dict[str, Any]],
+    gaps: list[int],
+    filters: list[FilterSpec],
+    steps: int,
+) -> list[Cell]:
+    cells = []
+    built = [each.build() for each in filters]
+    fields = None
+    for swept in settings:
+        with within(f"[model] with {swept}" if swept else "[model]"):
+            model = spec.with_checked(swept).build()
+            fields = fields or list(model.field_slices)
+            require(fields == list(model.field_slices), "a sweep must not change the field names")
+        require(
+            steps // min(gaps) * (model.size + model.observation_size) <= MAX_ENSEMBLE_NUMBERS,
+            f"steps = {steps:,} at gap = {min(gaps)} is too long a truth to hold; shorten the run",
+        )
+        for each, filter in zip(filters, built, strict=True):
+            filter.check_fits(model)
+            for gap in gaps:
+                states, calls = filter.work(model, gap)
+                seconds = steps * rough_seconds(model.size, states, calls + 1 + 5 / gap)
+                cells.append(Cell(each, gap, swept, filter.ensemble_size, seconds))
+    return cells

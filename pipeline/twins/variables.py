@@ -1,0 +1,55 @@
+"""The variables of a twin study's store."""
+
+import numpy as np
+
+from implicitda.pipeline.store.layout import RUN_VARIABLES, Variable
+
+HISTOGRAM_BINS = 20
+
+_RUN = ("cell", "twin")
+_KEPT = ("cell", "kept_twin")
+_CELL = ("cell", "field")
+
+VARIABLES = RUN_VARIABLES | {
+    "log_likelihood": Variable(_RUN, "log marginal likelihood of all the data"),
+    "lost": Variable(_RUN, "particles that blew up", np.int64),
+    "ess": Variable(_RUN, "time-mean effective sample size"),
+    "iterations": Variable(_RUN, "time-mean iterations of a minimisation"),
+    "error": Variable((*_RUN, "field"), "relative error norm at the last step"),
+    "rmse": Variable((*_RUN, "field"), "time-mean root-mean-square error"),
+    "spread": Variable((*_RUN, "field"), "time-mean root-mean-square standard deviation"),
+    "crps": Variable((*_RUN, "field"), "mean continuous ranked probability score"),
+    "rank_histogram": Variable((*_RUN, "field", "decile"), "the truth's quantile", np.int32),
+    "error_history": Variable((*_RUN, "field", "step"), "relative error norm"),
+    "spread_history": Variable((*_RUN, "field", "step"), "relative norm of the deviations"),
+    "ess_history": Variable((*_RUN, "step"), "effective sample size"),
+    "iterations_history": Variable((*_RUN, "step"), "mean iterations of a minimisation"),
+    "truth": Variable((*_KEPT, "state"), "true state at the last step"),
+    "estimate": Variable((*_KEPT, "state"), "mean at the last step"),
+    "estimate_std": Variable((*_KEPT, "state"), "standard deviation at the last step"),
+    "truth_track": Variable((*_KEPT, "field", "step"), "true middle variable of each field"),
+    "estimate_track": Variable((*_KEPT, "field", "step"), "its estimate"),
+    "initial_mean": Variable(("state",), "mean of the prior"),
+    "initial_samples": Variable(("sample", "state"), "draws from the prior"),
+    "noise_path": Variable(("noise_step", "state"), "one path of the accumulated noise"),
+    "summarised": Variable(("cell",), "runs in the statistics below", np.int64),
+    "error_mean": Variable(_CELL, "mean of error"),
+    "error_variance": Variable(_CELL, "sample variance of error"),
+    "error_median": Variable(_CELL, "median of error"),
+    "error_standard_error": Variable(_CELL, "standard error of error_mean"),
+    "error_histogram": Variable((*_CELL, "bin"), "runs in each bin of error", np.int64),
+    "error_bin_edges": Variable((*_CELL, "edge"), "edges of those bins"),
+}
+
+SUMMARY_COLUMNS = (
+    *("field", "twins", "diverged", "failed", "pending", "mean", "variance", "median"),
+    *("standard_error", "seconds", "rmse", "rmse_standard_error", "spread", "crps", "ess"),
+    *("iterations", "lost", "partial"),
+)
+
+RESERVED_NAMES = {
+    *VARIABLES,
+    *SUMMARY_COLUMNS,
+    *(name for each in VARIABLES.values() for name in each.dimensions),
+    *("method", "position", "state_field", "axis"),
+}

@@ -1,0 +1,207 @@
+"""Real Dask clusters on loopback, and everything that can go wrong on them."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import httpx
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+from support import (
+    all_gone,
+    assert_same_results,
+    background,
+    command,
+    descendants,
+    held_worker,
+    linear_study,
+    run_here,
+    steered_study,
+    succeed,
+    wait_for,
+    write_toml,
+)
+
+from implicitda.flows import run_study
+from implicitda.flows.clusters.pool import open_pool
+from implicitda.flows.clusters.profile import load_profile
+from implicitda.pipeline import RunError, open_results
+from implicitda.pipeline.store.folder import Folder
+from implicitda.pipeline.store.progress import read_progress
+
+BARE = ("--no-prefect", "--no-report", "--workers", 1)
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+}
+
+
+def test_results_do_not_depend_on_workers_or_prefect(tmp_path):
+    names = [
+        "implicit",
+        "implicit-descent",
+        "implicit-simplified",
+        "implicit-mixture",
+        "enkf",
+        "sir",
+    ]
+    study = linear_study(
+        twins=6,
+        model={"name": "geomagnetic"},
+        sweep={"gap": 7},
+        filters=[{"name": name, "particles": 2 if "-" in name else 9} for name in names],
+    )
+    file = write_toml(tmp_path / "study.toml", study)
+    succeed("run", file, "--out", tmp_path / "one", *BARE)
+    result = command("run", file, "--out", tmp_path / "two", "--workers", 2, "--no-report")
+    assert (result.returncode, result.stderr) == (0, "")
+    assert "Prefect UI: http://127.0.0.1:" in result.stdout
+    assert_same_results(tmp_path / "one", tmp_path / "two")
+
+
+def test_running_study_can_be_watched_and_survives_a_killed_worker(tmp_path, unbroken):
+    study, out, log = steered_study(tmp_path), tmp_path / "out", tmp_path / "log"
+    (tmp_path / "hold").touch()
+    with background(log, "run", study, "--out", out, *BARE) as run:
+        worker = held_worker(tmp_path)
+        assert "running: 10 done, 0 diverged, 0 failed, 5 pending" in succeed("status", out)
+        second = command("run", study, "--out", out)
+        assert (second.returncode, f"in use by process {run.pid}" in second.stderr) == (2, True)
+
+        dashboard = re.search(r"Dask dashboard: (\S+)", log.read_text())[1]
+        assert "Bokeh" in httpx.get(dashboard, trust_env=False, timeout=60).text
+        sockets = [
+            s for p in [psutil.Process(run.pid), *descendants(run)] for s in p.net_connections()
+        ]
+        assert {each.laddr.ip for each in sockets if each.status == "LISTEN"} == {"127.0.0.1"}
+
+        worker.kill()
+        (tmp_path / "hold").unlink()
+        assert run.wait(200) == 0
+    assert_same_results(out, unbroken)
+
+
+@pytest.mark.parametrize(
+    ("how", "options"),
+    [(signal.SIGKILL, BARE), (signal.SIGINT, BARE), (signal.SIGINT, BARE[1:])],
+    ids=["kill", "ctrl-c", "ctrl-c-prefect"],
+)
+def test_stopped_study_resumes_to_the_same_bits(tmp_path, unbroken, how, options):
+    study, out, log = steered_study(tmp_path), tmp_path / "out", tmp_path / "log"
+    (tmp_path / "hold").touch()
+    with background(log, "run", study, "--out", out, *options) as run:
+        held_worker(tmp_path)
+        children = descendants(run)
+        os.killpg(run.pid, how)
+        assert run.wait(100) == (1 if how == signal.SIGINT else -how)
+    wait_for(lambda: all_gone(children), 30)
+    assert "Traceback" not in log.read_text()
+    (tmp_path / "hold").unlink()
+    assert "5 runs to do in 1 batches, 10 already stored" in succeed(
+        "run", study, "--out", out, *BARE
+    )
+    assert_same_results(out, unbroken)
+
+
+@pytest.mark.parametrize(("fault", "cause"), [("raise", "no such table"), ("die", "worker died")])
+def test_failing_batch_is_bounded_recorded_and_tried_by_the_next_run(
+    tmp_path, unbroken, fault, cause
+):
+    study, out = steered_study(tmp_path), tmp_path / "out"
+    (tmp_path / fault).touch()
+    result = command("run", study, "--out", out, *BARE)
+    assert result.returncode == 1
+    assert cause in result.stderr
+    assert "Traceback" not in result.stderr
+    progress = read_progress(Folder.at(out))
+    assert (progress.done, progress.failed) == (10, 5)
+    assert fault == "die" or (tmp_path / fault).read_text() == "x" * 5 * 3
+    (tmp_path / fault).unlink()
+    run_here(study, out)
+    assert_same_results(out, unbroken)
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    disk = tmp_path / "disk"
+    disk.mkdir()
+    mount = ["mount", "-t", "tmpfs", "-o", "size=700k", "tmpfs", disk]
+    if not shutil.which("mount") or subprocess.run(mount, capture_output=True).returncode:
+        pytest.skip("a small disk cannot be mounted here")
+    yield disk
+    subprocess.run(["umount", "--lazy", disk], check=True)
+
+
+def test_full_disk_is_named_and_resuming_repairs_it(tmp_path, small_disk):
+    study, out = write_toml(tmp_path / "study.toml", linear_study()), small_disk / "out"
+    result = command("run", study, "--out", out, *BARE)
+    assert result.returncode == 1
+    assert re.fullmatch(rf"error: cannot write {out}/\S+: No space left.*\n", result.stderr)
+    assert 0 < read_progress(Folder.at(out)).done < 28
+    subprocess.run(["mount", "-o", "remount,size=9m", small_disk], check=True)
+    run_here(study, out)
+    run_here(study, tmp_path / "unbroken")
+    assert_same_results(out, tmp_path / "unbroken")
+
+
+def test_own_client_is_used_and_left_open(tmp_path, unbroken):
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=2, **LOOPBACK) as cluster,
+        Client(cluster) as client,
+    ):
+        results = run_study(steered_study(tmp_path), tmp_path / "out", client=client, report=False)
+        assert client.submit(abs, -1).result() == 1
+    assert results["error"].shape == (3, 5, 1)
+    assert_same_results(tmp_path / "out", unbroken)
+
+
+def test_waiting_coordinator_leaves_the_cores_to_the_workers(monkeypatch):
+    with LocalCluster(n_workers=0, **LOOPBACK) as cluster:
+        profile = load_profile(cluster.scheduler_address)
+        with open_pool(profile, 1) as pool:
+            naps = []
+            nap = time.sleep
+            monkeypatch.setattr(time, "sleep", lambda seconds: naps.append(nap(seconds)))
+            assert pool.finished([pool.client.submit(abs, -1)]) == []
+    assert naps
+
+
+def test_scheduler_with_no_worker_ends_with_a_message(tmp_path):
+    with LocalCluster(n_workers=0, **LOOPBACK) as cluster:
+        profile = {"address": cluster.scheduler_address, "wait": 1}
+        with pytest.raises(RunError, match="no worker for 1 seconds"):
+            run_study(linear_study(), tmp_path, cluster=profile)
+
+
+def test_folder_that_a_worker_cannot_see_is_found_before_any_work(tmp_path):
+    out = tmp_path / "out"
+    out.mkdir()
+    if not shutil.which("unshare") or subprocess.run(["unshare", "-m", "true"]).returncode:
+        pytest.skip("a private mount cannot be made here")
+    with LocalCluster(n_workers=0, **LOOPBACK) as cluster:
+        worker = f"dask worker {cluster.scheduler_address} --host 127.0.0.1 --no-nanny"
+        script = f"mount -t tmpfs tmpfs {out} && exec {worker} --dashboard-address 127.0.0.1:0"
+        with (
+            background(tmp_path / "log", "-m", "sh", "-c", script, program=shutil.which("unshare")),
+            pytest.raises(RunError, match="file system that all workers share"),
+        ):
+            run_study(linear_study(), out, cluster=cluster.scheduler_address)
+    assert (open_results(out)["status"] == 0).all()
+
+
+def test_script_with_its_own_model_needs_no_main_guard(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "from implicitda.flows import run_study\nfrom implicitda.models import lorenz63\n"
+        "def build(noise=1.0):\n    return lorenz63(noise=noise)\n"
+        "study = dict(twins=2, steps=5, model={'name': build}, sweep={'noise': [1, 2]},\n"
+        "             filters=[{'name': 'enkf'}])\n"
+        "print(run_study(study, 'out', workers=1, report=False)['status'].values.tolist())\n"
+    )
+    shown = succeed("script.py", program=sys.executable, cwd=tmp_path)
+    assert shown.endswith("[[1, 1], [1, 1]]\n")

@@ -1,0 +1,89 @@
+import re
+
+import pandas as pd
+import pytest
+from matplotlib.text import Text
+from support import linear_study, run_here
+
+from implicitda.pipeline.report.page import study_plates
+from implicitda.pipeline.report.results import Results
+from implicitda.pipeline.report.wording import finding
+from implicitda.pipeline.store.folder import Folder
+from implicitda.pipeline.store.runs import Store
+from implicitda.pipeline.twins.summary import summarise
+
+HOSTILE = '=cmd|"<script>$\\oops{$</script>'
+FIELD_STUDY = linear_study(
+    twins=3,
+    model={"name": "geomagnetic", "order": 30},
+    sweep={"gap": [5, 2], "stations": [9, 4]},
+    filters=[
+        {"name": "enkf", "particles": [30, 60]},
+        {"name": "sir", "particles": 9, "label": HOSTILE},
+    ],
+)
+SINGLE_CELL = linear_study(twins=1, sweep={"gap": 3}, filters=[{"name": "enkf"}])
+
+
+def results_of(out):
+    store = Store(Folder.at(out))
+    status = store.survey()[0]
+    return Results(store, status, summarise(store, status).table)
+
+
+@pytest.fixture(scope="module")
+def reported(tmp_path_factory):
+    out = tmp_path_factory.mktemp("reported")
+    run_here(FIELD_STUDY, out, report=True)
+    return out
+
+
+def test_page_is_one_file_with_every_figure(reported):
+    page = (reported / "report.html").read_text()
+    stems = {file.stem for file in (reported / "figures").glob("*.png")}
+    assert stems == {file.stem for file in (reported / "figures").glob("*.pdf")}
+    assert stems >= {"overview", "paired", "error-particles-2", "error-cost-1", "histograms"}
+    assert stems >= {"over-time", "spread", "rank-histograms", "crps", "twin", "prior", "noise"}
+    assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * len(stems)
+    assert page.index("has the lowest") < page.index("<img") < page.index("order = 30")
+
+
+def test_labels_stay_text(reported):
+    page = (reported / "report.html").read_text()
+    assert "<script" not in page
+    assert "&lt;script&gt;" in page
+    assert set(pd.read_csv(reported / "summary.csv")["filter"]) == {"enkf", f"'{HOSTILE}"}
+
+
+def test_finding_names_the_lowest_error(reported):
+    table = pd.read_csv(reported / "summary.csv").query("gap == 5 and stations == 9")
+    best = table.loc[table.groupby("field")["mean"].idxmin()].sort_values("mean").iloc[-1]
+    first = finding(results_of(reported))[0]
+    assert f"{best['filter']} ({best['particles']}) has the lowest" in first
+    assert f"in {best['field']}: {100 * best['mean']:.3g}%" in first
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("study", [FIELD_STUDY, SINGLE_CELL])
+def test_no_panel_is_empty_and_no_label_is_cut_off(study, tmp_path):
+    run_here(study, tmp_path)
+    for _, plate in study_plates(results_of(tmp_path)):
+        figure = plate.figure
+        figure.draw_without_rendering()
+        assert all(axes.has_data() for axes in figure.axes), plate.stem
+        labels = [
+            text
+            for axes in figure.axes
+            for text in (axes.title, axes.xaxis.label, axes.yaxis.label)
+        ]
+        labels += [text for legend in figure.legends for text in legend.findobj(Text)]
+        for text in filter(Text.get_text, labels):
+            corners = text.get_window_extent().corners()
+            assert all(figure.bbox.padded(1).contains(*each) for each in corners), text
+
+
+@pytest.mark.parametrize("batches", [0, 2])
+def test_partial_study_is_reported_as_partial(tmp_path, batches):
+    run_here(linear_study(), tmp_path, batches, report=True)
+    assert "Partial study" in (tmp_path / "report.html").read_text()
+    assert (tmp_path / "figures/overview.png").exists() == bool(batches)
