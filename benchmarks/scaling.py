@@ -10,11 +10,11 @@ from watching import study_file, watch
 
 from implicitda.filters import SIR, EnKF, ImplicitSimplified, Stream
 from implicitda.models import geomagnetic
-from implicitda.pipeline.batches.campaign import open_campaign
+from implicitda.pipeline.batches.campaign import Draft, open_campaign
 from implicitda.pipeline.config.source import read_config
+from implicitda.pipeline.kinds import KINDS
 from implicitda.pipeline.store.folder import Folder
 from implicitda.pipeline.store.runs import Store
-from implicitda.pipeline.twins.study import load_study
 from implicitda.pipeline.twins.truth import simulate_twin
 
 BARE = ("--no-prefect", "--workers", 2)
@@ -83,7 +83,9 @@ def million(scratch: Path) -> None:
     )
     out = scratch / "million"
     usages = {"`run --dry-run`": watch("run", study, "--dry-run")}
-    with open_campaign(load_study(read_config(study)), Folder.at(out), 2) as campaign:
+    with open_campaign(
+        Draft.of(KINDS["study"].load(read_config(study)), None), Folder.at(out), 2
+    ) as campaign:
         store, chunks = (
             Store(Folder.at(out)),
             [c for batch in campaign.batches for c in batch.chunks],

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from implicitda.models.arrays import Array
+from implicitda.models.model import Model
 
 
 class DivergenceError(RuntimeError):
@@ -48,6 +49,11 @@ class Belief:
     @classmethod
     def equally_weighted(cls, centres: Array, factors: Array | None = None) -> "Belief":
         return cls(centres, np.full(len(centres), 1 / len(centres)), factors)
+
+    @classmethod
+    def prior(cls, model: Model) -> "Belief":
+        """The model's prior, as one Gaussian."""
+        return cls.equally_weighted(model.initial_mean[None], model.initial_factor.T[None])
 
     @cached_property
     def support(self) -> "Belief":

@@ -31,7 +31,7 @@ class Kalman(Filter):
     inflation: float = Field(default=1.0, ge=1)
 
     def start(self, model: Model, rng: np.random.Generator) -> Belief:
-        return Belief.equally_weighted(model.initial_mean[None], model.initial_factor.T[None])
+        return Belief.prior(model)
 
     def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
         assert belief.factors is not None

@@ -5,7 +5,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from implicitda.flows.clusters.profile import QueueProfile
-from implicitda.flows.request import Kind, make_request
+from implicitda.flows.request import make_request
 from implicitda.models.errors import require
 from implicitda.pipeline.config.source import Source
 
@@ -51,7 +51,7 @@ def run_convergence(
 
 
 def launch(
-    kind: Kind,
+    kind: str,
     study: Source,
     out: str | PathLike[str],
     prefect: bool,
@@ -66,11 +66,9 @@ def launch(
         )
         options["cluster"] = {"kind": "scheduler", "address": ""}
     request = make_request(kind, study, out, **options)
+    request.folder.refuse_if_in_use()
 
     # Each import below is slower than the checks before it.
-    from implicitda.pipeline.batches.campaign import check_folder
-
-    check_folder(request.study, request.folder)
     if isinstance(request.profile, QueueProfile):
         from implicitda.flows.clusters.jobqueue import check_queue
 
@@ -79,7 +77,7 @@ def launch(
         from implicitda.flows.orchestration import run_flow
 
         run_flow(
-            kind,
+            request,
             study=_parameter(study),
             out=str(out),
             **options | {"cluster": _parameter(options["cluster"])},

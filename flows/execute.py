@@ -16,7 +16,6 @@ from implicitda.pipeline.batches.planning import Batch
 from implicitda.pipeline.batches.writer import Writer
 from implicitda.pipeline.publish import Published, publish
 from implicitda.pipeline.store.folder import Folder, RunError
-from implicitda.pipeline.store.progress import read_progress
 
 
 @dataclass(frozen=True)
@@ -61,33 +60,31 @@ class Runner:
     def run(self, request: Request, client: Client | None = None) -> None:
         """Raises `RunError` after publishing, if any run has failed."""
         folder = request.folder
-        with open_campaign(request.study, folder, request.workers) as campaign:
+        with open_campaign(request.draft, folder, request.workers) as campaign:
             for note in campaign.notes:
                 self.say(note)
-            runs = sum(batch.runs for batch in campaign.batches)
             self.say(
-                f"{campaign.name}: {runs:,} runs to do in {len(campaign.batches)} batches, "
-                f"{campaign.stored_runs:,} already stored"
+                f"{campaign.name}: {campaign.runs:,} runs to do in {len(campaign.batches)} "
+                f"batches, {campaign.stored_runs:,} already stored"
             )
-            if runs:
+            if campaign.batches:
                 with open_pool(request.profile, len(campaign.batches), client) as pool:
-                    self._compute(campaign, pool, runs)
+                    self._compute(campaign, pool)
             published = self.publish(folder, request.report)
         console.show_results(published)
         self.say(f"Results: {folder.path / ('report.html' if request.report else 'summary.csv')}")
         if published.notice:
-            progress = read_progress(folder)
             causes = "".join(
-                f"\n  {count:,} x {cause}" for cause, count in list(progress.causes.items())[:5]
+                f"\n  {count:,} x {cause}" for cause, count in list(published.causes.items())[:5]
             )
             raise RunError(f"{published.notice} The same command tries them again.{causes}")
 
-    def _compute(self, campaign: Campaign, pool: Pool, runs: int) -> None:
+    def _compute(self, campaign: Campaign, pool: Pool) -> None:
         writer = campaign.writer
         with suppress(KeyError):  # a scheduler with no dashboard
             self.link("Dask dashboard", pool.client.dashboard_link)
         writer.folder.write_note("progress", {"dashboards": self.dashboards})
-        with console.progress_bar(runs) as show:
+        with console.progress_bar(campaign.runs) as show:
             on_a_worker(pool, writer.check_access)
             noted = None
 

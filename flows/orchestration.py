@@ -5,6 +5,7 @@ import html
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -21,7 +22,7 @@ from prefect_dask.task_runners import DaskTaskRunner
 from implicitda.flows.clusters.dispatch import Backend, on_a_worker
 from implicitda.flows.clusters.pool import Pool
 from implicitda.flows.execute import BareBackend, Runner
-from implicitda.flows.request import Kind, make_request
+from implicitda.flows.request import Request, make_request
 from implicitda.flows.server import is_reachable, prefect_api
 from implicitda.models.errors import InputError
 from implicitda.pipeline.batches.planning import Batch
@@ -31,6 +32,8 @@ from implicitda.pipeline.store.folder import Folder, RunError
 
 _BAD_INPUT = "BadInput"
 _ARTIFACT_ROWS = 200
+# A flow that is started in this process takes the request that was checked before Prefect started.
+_checked: ContextVar[Request | None] = ContextVar("checked", default=None)
 
 
 # The Zarr store is the only cache. Work is passed as one callable, which Prefect does not walk.
@@ -115,10 +118,10 @@ class _FlowRunner(Runner):
         return _summary_task(str(folder.path), report)
 
 
-def _run(kind: Kind, *arguments: Any) -> State[Any]:
+def _run(kind: str, *arguments: Any) -> State[Any]:
     """Errors that we have worded end the flow with their message, and no traceback."""
     try:
-        _FlowRunner().run(make_request(kind, *arguments))
+        _FlowRunner().run(_checked.get() or make_request(kind, *arguments))
     except (InputError, RunError) as error:
         name = _BAD_INPUT if isinstance(error, InputError) else "Failed"
         return Failed(name=name, message=str(error))
@@ -164,10 +167,16 @@ def convergence_flow(
     return _run("convergence", study, out, workers, cluster, dashboard, report)
 
 
-def run_flow(kind: Kind, **parameters: Any) -> None:
+_FLOWS = {"study": study_flow, "convergence": convergence_flow}
+
+
+def run_flow(request: Request, **parameters: Any) -> None:
     """Run a flow in this process, on the configured Prefect server or on a temporary one."""
-    chosen = study_flow if kind == "study" else convergence_flow
-    with prefect_api(temporary=True):
-        state = chosen(**parameters, return_state=True)
+    token = _checked.set(request)
+    try:
+        with prefect_api(temporary=True):
+            state = _FLOWS[request.draft.work.kind](**parameters, return_state=True)
+    finally:
+        _checked.reset(token)
     if not state.is_completed():
         raise (InputError if state.name == _BAD_INPUT else RunError)(state.message)

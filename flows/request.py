@@ -2,22 +2,23 @@
 
 from dataclasses import dataclass
 from os import PathLike
-from typing import Literal
+from typing import TYPE_CHECKING
 
 from implicitda.flows.clusters.profile import Profile, SchedulerProfile, load_profile
 from implicitda.pipeline.config.source import Source, read_config
-from implicitda.pipeline.convergence.study import Convergence, load_convergence
+from implicitda.pipeline.kinds import KINDS
 from implicitda.pipeline.store.folder import Folder
-from implicitda.pipeline.twins.study import Study, load_study
 
-Kind = Literal["study", "convergence"]
+if TYPE_CHECKING:
+    from implicitda.pipeline.batches.campaign import Draft
+
 
 _PLANNED_FOR_A_SCHEDULER = 32
 
 
 @dataclass(frozen=True)
 class Request:
-    study: Study | Convergence
+    draft: "Draft"
     folder: Folder
     profile: Profile
     report: bool
@@ -31,15 +32,18 @@ class Request:
 
 
 def make_request(
-    kind: Kind,
+    kind: str,
     study: Source,
-    out: str | PathLike[str],
+    out: str | PathLike[str] | None,
     workers: int | None = None,
     cluster: Source | None = None,
     dashboard: str | None = None,
     report: bool = True,
 ) -> Request:
+    """Only a dry run may have no `out`."""
     profile = load_profile(cluster, workers, dashboard)
-    config = read_config(study)
-    loaded = load_study(config) if kind == "study" else load_convergence(config)
-    return Request(loaded, Folder.at(out), profile, report)
+    work, folder = KINDS[kind].load(read_config(study)), Folder.at(out or "")
+    # Zarr is slower to import than the checks above are to make.
+    from implicitda.pipeline.batches.campaign import Draft
+
+    return Request(Draft.of(work, None if out is None else folder), folder, profile, report)

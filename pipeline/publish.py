@@ -4,24 +4,22 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from implicitda.pipeline.convergence.rates import convergence_table
-from implicitda.pipeline.report import wording
-from implicitda.pipeline.report.results import Results
+from implicitda.pipeline.kinds import KINDS
 from implicitda.pipeline.store.folder import Folder
-from implicitda.pipeline.store.progress import count_runs
+from implicitda.pipeline.store.progress import count_runs, failure_causes
 from implicitda.pipeline.store.runs import Store
 from implicitda.pipeline.store.tables import write_csv
-from implicitda.pipeline.twins.summary import store_summary, summarise
 
 
 @dataclass(frozen=True)
 class Published:
-    """`notice` says how a partial study falls short, and is empty for a whole one."""
+    """`notice` says how a partial study falls short, and `causes` counts its failed runs."""
 
     table: pd.DataFrame
     finding: list[str]
     notice: str
-    figure: bytes | None = None
+    causes: dict[str, int]
+    figure: bytes | None
 
 
 def publish(folder: Folder, *, locked: bool, report: bool) -> Published:
@@ -37,30 +35,14 @@ def publish(folder: Folder, *, locked: bool, report: bool) -> Published:
         )
         notice += "".join(f" {each.file} is damaged." for each in damage[:10])
 
-    results = None
-    if store.attributes["kind"] == "convergence":
-        table = convergence_table(store, status)
-        readable, finding = wording.readable_convergence(table), wording.convergence_finding(table)
-    else:
-        summary = summarise(store, status)
-        if locked:
-            store_summary(store, summary)
-        table, results = summary.table, Results(store, status, summary.table)
-        readable, finding = wording.readable_table(results), wording.finding(results)
-    write_csv(folder.path / "summary.csv", table)
-    if not report:
-        return Published(readable, finding, notice)
+    outcome = KINDS[store.attributes["kind"]].summarise(store, status, locked)
+    write_csv(folder.path / "summary.csv", outcome.summary)
+    figure = None
+    if report:
+        # matplotlib is slow to import, and only needed from here on.
+        from implicitda.pipeline.report.page import write_report
 
-    # matplotlib is slow to import, and only needed from here on.
-    from implicitda.pipeline.report.page import study_plates, write_report
-    from implicitda.pipeline.report.refinement import convergence_plates
-
-    tables = {"Means, with standard errors": readable}
-    if results is None:
-        plates = (("Convergence", plate) for plate in convergence_plates(table))
-        figure = write_report(store, notice, finding, plates, tables)
-    else:
-        if not results.cells.empty:
-            tables[f"Paired differences at {results.reference}"] = wording.paired_table(results)
-        figure = write_report(store, notice, finding, study_plates(results), tables)
-    return Published(readable, finding, notice, figure)
+        tables = {"Means, with standard errors": outcome.readable} | outcome.more_tables()
+        figure = write_report(store, notice, outcome.finding, outcome.figures(), tables)
+    causes = failure_causes(store, status)
+    return Published(outcome.readable, outcome.finding, notice, causes, figure)

@@ -14,12 +14,12 @@ import xarray as xr
 from reference import linear_parameters
 
 from implicitda.pipeline import open_results
-from implicitda.pipeline.batches.campaign import open_campaign
+from implicitda.pipeline.batches.campaign import Draft, open_campaign
 from implicitda.pipeline.batches.writer import BatchError
 from implicitda.pipeline.config.source import read_config
+from implicitda.pipeline.kinds import KINDS
 from implicitda.pipeline.publish import publish
 from implicitda.pipeline.store.folder import Folder
-from implicitda.pipeline.twins.study import load_study
 
 ROOT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent
@@ -79,10 +79,14 @@ def steered_study(folder, **changes):
     return write_toml(folder / "study.toml", study | changes)
 
 
-def run_here(study, out, batches=None, report=False, load=load_study):
+def draft(study, folder=None, kind="study"):
+    return Draft.of(KINDS[kind].load(read_config(study)), folder)
+
+
+def run_here(study, out, batches=None, report=False, kind="study"):
     """The pipeline without Dask; only the first `batches` if given."""
     folder = Folder.at(out)
-    with open_campaign(load(read_config(study)), folder, 2) as campaign:
+    with open_campaign(draft(study, folder, kind), folder, 2) as campaign:
         for batch in campaign.batches[:batches]:
             with suppress(BatchError):
                 campaign.writer.run(batch)

@@ -42,7 +42,7 @@ class GaussianMinimising(Minimising):
     tolerance: Positive = 0.05
 
     def start(self, model: Model, rng: np.random.Generator) -> Belief:
-        return Belief.equally_weighted(model.initial_mean[None], model.initial_factor.T[None])
+        return Belief.prior(model)
 
     def background(self, window: Window, belief: Belief) -> Array:
         """The factors that a window starts with. A mere forecast is not inflated."""

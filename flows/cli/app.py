@@ -47,7 +47,7 @@ def _options(
     pass
 
 
-def _study_command(kind: Any) -> Any:
+def _study_command(kind: str) -> Any:
     def command(
         study: StudyArgument,
         out: Out = None,

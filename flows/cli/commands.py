@@ -7,7 +7,7 @@ from typing import Any
 
 from implicitda.flows.clusters.profile import QueueProfile, load_profile
 from implicitda.flows.console import duration, errors, output, show_results
-from implicitda.flows.request import Kind, make_request
+from implicitda.flows.request import make_request
 from implicitda.models.check import check_model
 from implicitda.models.errors import InputError, require
 from implicitda.models.registry import MODELS
@@ -18,11 +18,11 @@ from implicitda.pipeline.config.validation import within
 from implicitda.pipeline.store.folder import Folder
 
 
-def dry_run(kind: Kind, study: str, out: Path | None, **options: Any) -> None:
-    request = make_request(kind, study, out or "", **options)
-    from implicitda.pipeline.batches.campaign import forecast
+def dry_run(kind: str, study: str, out: Path | None, **options: Any) -> None:
+    request = make_request(kind, study, out, **options)
+    from implicitda.pipeline.batches.dry_run import forecast
 
-    plan = forecast(request.study, request.folder if out else None, request.workers)
+    plan = forecast(request.draft, request.workers)
     output.print(
         f"{plan.runs:,} runs to do in {plan.tasks:,} tasks; {plan.stored_runs:,} already stored\n"
         f"time: about {duration(plan.cpu_seconds)} of CPU, or {duration(plan.wall_seconds)} on "

@@ -9,7 +9,7 @@ from distributed import Future, KilledWorker
 
 from implicitda.flows.clusters.pool import Pool
 from implicitda.pipeline.batches.campaign import Campaign
-from implicitda.pipeline.batches.planning import Batch
+from implicitda.pipeline.batches.planning import Batch, total_runs
 from implicitda.pipeline.batches.writer import BatchError
 from implicitda.pipeline.config.validation import shorten
 from implicitda.pipeline.store.folder import RunError, StorageError
@@ -50,9 +50,8 @@ def on_a_worker(pool: Pool, function: Callable[..., Any], *arguments: Any) -> An
 def dispatch(campaign: Campaign, pool: Pool, backend: Backend, advance: Advance) -> None:
     waiting = deque((batch, 0) for batch in campaign.batches)
     running: dict[Future[Any], tuple[Batch, int]] = {}
-    total_runs = sum(batch.runs for batch in campaign.batches)
     total_work = sum(batch.seconds for batch in campaign.batches)
-    runs_left, work_left = total_runs, total_work
+    runs_left, work_left = campaign.runs, total_work
     started, ends = time.time(), None
     try:
         while waiting or running:
@@ -68,12 +67,12 @@ def dispatch(campaign: Campaign, pool: Pool, backend: Backend, advance: Advance)
                 )
                 future.release()
                 waiting.extend((each, attempt + 1) for each in again)
-                runs_left -= batch.runs - sum(each.runs for each in again)
+                runs_left -= batch.runs - total_runs(again)
                 work_left -= batch.seconds - sum(each.seconds for each in again)
             share = min(max(1 - work_left / total_work, 0.0), 1.0) if runs_left else 1.0
-            if ended and runs_left < total_runs:
+            if ended and runs_left < campaign.runs:
                 ends = started + (time.time() - started) / max(share, 1e-9)
-            advance(total_runs - runs_left, share, ends)
+            advance(campaign.runs - runs_left, share, ends)
     finally:
         for future in running:
             future.release()  # a client that is not ours would otherwise keep them

@@ -1,14 +1,17 @@
 """From what was asked for and what is stored to a list of batches, longest first."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from implicitda.pipeline.store.layout import Layout, Record, is_finished
+
+if TYPE_CHECKING:
+    from implicitda.pipeline.store.runs import Store
 
 # Prefect spends a fraction of a second on each task, and stalls on many thousands.
 _SHORTEST_SECONDS = 10.0
@@ -39,7 +42,8 @@ class Job(Protocol):
 class Design:
     """A study as it will be stored. Its jobs each run `twins` twins.
 
-    `run_bytes` estimates, by row, the disk that a run takes.
+    `run_bytes` estimates, by row, the disk that a run takes. `closed_cells` are asked for too, but
+    have all their runs and no job.
     """
 
     layout: Layout
@@ -48,6 +52,20 @@ class Design:
     twins: int
     run_bytes: Mapping[int, int]
     notes: Sequence[str] = ()
+    closed_cells: int = 0
+
+    @property
+    def runs(self) -> int:
+        return (len(self.jobs) + self.closed_cells) * self.twins
+
+
+@dataclass(frozen=True, eq=False)
+class Work:
+    """A checked config of any kind. `design` lays it out, after what a store holds already."""
+
+    kind: str
+    name: str
+    design: Callable[["Store | None"], Design]
 
 
 @dataclass(frozen=True)
@@ -82,6 +100,10 @@ class Batch:
         longest = max(self.chunks, key=lambda chunk: chunk.seconds)
         more = f" and {len(self.chunks) - 1} more" if len(self.chunks) > 1 else ""
         return f"{longest.job.name} twins {longest.twins[0]}-{longest.twins[-1]}{more}"
+
+
+def total_runs(batches: Iterable[Batch]) -> int:
+    return sum(batch.runs for batch in batches)
 
 
 def default_twins_per_chunk(twins: int) -> int:

@@ -5,10 +5,9 @@ resolution and its fields can be evaluated on the reference's coordinates. In th
 one refinement and a twin is one repeat.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -25,6 +24,9 @@ from implicitda.pipeline.config.validation import Section, validate, within
 from implicitda.pipeline.convergence.job import BLOCK, RefinementJob
 from implicitda.pipeline.store.folder import provenance
 from implicitda.pipeline.store.layout import RUN_VARIABLES, Layout, Variable, labels
+
+if TYPE_CHECKING:
+    from implicitda.pipeline.store.runs import Store
 
 
 class _Refinement(Section):
@@ -52,7 +54,8 @@ class Convergence:
     refinements: dict[str, _Refinement]
     jobs: list[RefinementJob]
 
-    def design(self, stored: Mapping[str, Any] | None) -> Design:
+    def design(self, store: "Store | None") -> Design:
+        stored = store.attributes if store else None
         plugin = self.model.plugin
         tables = {name: each.model_dump() for name, each in self.refinements.items()}
         config: dict[str, Any] = {

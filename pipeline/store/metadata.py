@@ -21,7 +21,7 @@ _COORDINATE_CHUNK = 4096
 _CODECS = (ZstdCodec(level=1), Crc32cCodec())
 
 
-def write_skeleton(folder: Folder, layout: Layout, attributes: Mapping[str, Any]) -> None:
+def write_metadata(folder: Folder, layout: Layout, attributes: Mapping[str, Any]) -> None:
     files = _in_memory(layout, attributes)
     root = files.pop("zarr.json")
     target = folder.store if folder.store.exists() else folder.private / "new.zarr"

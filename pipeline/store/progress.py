@@ -49,13 +49,18 @@ def count_runs(store: Store, status: NDArray[np.int8]) -> dict[str, NDArray[np.i
     }
 
 
+def failure_causes(store: Store, status: NDArray[np.int8]) -> dict[str, int]:
+    """How many runs failed for each cause, the commonest first."""
+    causes: Counter[str] = Counter()
+    for row in np.flatnonzero(count_runs(store, status)["failed"]).tolist():
+        causes.update(store.runs("cause", row, status[row])[status[row] == Status.FAILED].tolist())
+    return dict(causes.most_common())
+
+
 def read_progress(folder: Folder) -> Progress:
     store = Store(folder)
     status, damage = store.survey()
     counts = count_runs(store, status)
-    causes: Counter[str] = Counter()
-    for row in np.flatnonzero(counts["failed"]).tolist():
-        causes.update(store.runs("cause", row, status[row])[status[row] == Status.FAILED].tolist())
     running = folder.in_use()
     note: dict[str, Any] = folder.note("progress") if running else {}
     if running:
@@ -66,7 +71,7 @@ def read_progress(folder: Folder) -> Progress:
         **{name: int(values.sum()) for name, values in counts.items()},
         running=running,
         remaining_seconds=remaining,
-        causes=dict(causes.most_common()),
+        causes=failure_causes(store, status),
         damaged=[str(each.file) for each in damage],
         dashboards=note.get("dashboards", {}),
     )

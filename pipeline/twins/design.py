@@ -1,6 +1,5 @@
 """A twin study laid out for its store: coordinates, constants, and a job for each cell."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from implicitda.pipeline.batches.seeds import generator
 from implicitda.pipeline.config.specs import canonical
 from implicitda.pipeline.store.folder import provenance
 from implicitda.pipeline.store.layout import Layout, labels
+from implicitda.pipeline.store.runs import Store
 from implicitda.pipeline.twins.continuation import merged_manifest
 from implicitda.pipeline.twins.job import TwinJob
 from implicitda.pipeline.twins.labels import Grid, shown
@@ -25,7 +25,8 @@ _NOISE_STEPS = 100
 _CHUNK_NUMBERS = 2_000_000
 
 
-def design_study(study: Study, stored: Mapping[str, Any] | None) -> Design:
+def design_study(study: Study, store: Store | None) -> Design:
+    stored = store.attributes if store else None
     manifest, rows = merged_manifest(study, stored)
     grid, steps = Grid.of(manifest["cells"]), study.protocol.steps
     # States are stored on the variables of the first cell's model.
@@ -67,7 +68,7 @@ def design_study(study: Study, stored: Mapping[str, Any] | None) -> Design:
     layout = Layout(per_chunk, coordinates, VARIABLES, constants)
 
     settings = {canonical(cell.swept): study.model.with_checked(cell.swept) for cell in study.cells}
-    same_state = {key: spec.build().variables == model.variables for key, spec in settings.items()}
+    state = hash(model.variables)
     jobs = [
         TwinJob(
             row,
@@ -77,7 +78,7 @@ def design_study(study: Study, stored: Mapping[str, Any] | None) -> Design:
             settings[canonical(cell.swept)],
             cell.filter,
             cell.gap,
-            kept * same_state[canonical(cell.swept)],
+            kept * (cell.state == state),
         )
         for row, cell in zip(rows, study.cells, strict=True)
     ]

@@ -41,13 +41,17 @@ class _StudyFile(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """One filter setting, at one gap, on one setting of the swept model parameters."""
+    """One filter setting, at one gap, on one setting of the swept model parameters.
+
+    `state` is a hash of that model's variables, which tells the cells that can store their states.
+    """
 
     filter: FilterSpec
     gap: int
     swept: Mapping[str, Any]
     particles: int
     seconds: float
+    state: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,10 +170,11 @@ def _cells(
             steps // min(gaps) * (model.size + model.observation_size) <= MAX_ENSEMBLE_NUMBERS,
             f"steps = {steps:,} at gap = {min(gaps)} is too long a truth to hold; shorten the run",
         )
+        state = hash(model.variables)
         for each, filter in zip(filters, built, strict=True):
             filter.check_fits(model)
             for gap in gaps:
                 states, calls = filter.work(model, gap)
                 seconds = steps * rough_seconds(model.size, states, calls + 1 + 5 / gap)
-                cells.append(Cell(each, gap, swept, filter.ensemble_size, seconds))
+                cells.append(Cell(each, gap, swept, filter.ensemble_size, seconds, state))
     return cells

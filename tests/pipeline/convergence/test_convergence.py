@@ -12,7 +12,7 @@ SMALL = read_config("convergence-small").values
 
 
 def test_rates_are_first_order_in_time_and_spectral_in_space(tmp_path):
-    run_here(SMALL, tmp_path, report=True, load=load_convergence)
+    run_here(SMALL, tmp_path, report=True, kind="convergence")
     table = pd.read_csv(tmp_path / "summary.csv").set_index("refinement")
     # Measured against a reference with step r, a first-order error is in proportion to δ - r.
     time = table.loc["time"]
@@ -35,10 +35,10 @@ def test_order_allows_for_the_error_of_the_reference(order):
 def test_more_repeats_equal_a_fresh_run(tmp_path):
     study = {key: each for key, each in SMALL.items() if key != "time"}
     for repeats, out in ((3, "grown"), (30, "grown"), (30, "fresh")):
-        run_here(study | {"repeats": repeats}, tmp_path / out, load=load_convergence)
+        run_here(study | {"repeats": repeats}, tmp_path / out, kind="convergence")
     assert_same_results(tmp_path / "grown", tmp_path / "fresh")
     with pytest.raises(InputError, match="seed: 0 -> 4"):
-        run_here(study | {"seed": 4}, tmp_path / "fresh", load=load_convergence)
+        run_here(study | {"seed": 4}, tmp_path / "fresh", kind="convergence")
 
 
 def test_steps_that_cannot_share_a_path_are_refused():

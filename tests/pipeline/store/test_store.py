@@ -10,27 +10,29 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
-from support import ROOT, assert_same_results, linear_study, run_here, steered_study, write_toml
+from support import (
+    ROOT,
+    assert_same_results,
+    draft,
+    linear_study,
+    run_here,
+    steered_study,
+    write_toml,
+)
 
 from implicitda.models import InputError
 from implicitda.pipeline import RunError, open_results
 from implicitda.pipeline.batches.campaign import open_campaign
-from implicitda.pipeline.config.source import read_config
 from implicitda.pipeline.publish import publish
-from implicitda.pipeline.store import metadata as skeleton
+from implicitda.pipeline.store import metadata
 from implicitda.pipeline.store.folder import Folder
 from implicitda.pipeline.store.progress import read_progress
-from implicitda.pipeline.twins.study import load_study
 
 LARGER = linear_study(
     twins=12,
     sweep={"gap": [2, 3, 1]},
     filters=[{"name": "sir"}, {"name": "kalman"}, {"name": "implicit", "particles": [4, 10]}],
 )
-
-
-def runs(campaign):
-    return sum(batch.runs for batch in campaign.batches)
 
 
 @pytest.fixture(scope="module")
@@ -61,13 +63,13 @@ def test_resume_computes_only_what_is_missing(whole, tmp_path):
     progress = read_progress(Folder.at(tmp_path))
     assert (progress.done, progress.pending, progress.running) == (finished, 28 - finished, False)
     assert pd.read_csv(tmp_path / "summary.csv")["partial"].any()
-    assert runs(run_here(linear_study(), tmp_path)) == 28 - finished
+    assert run_here(linear_study(), tmp_path).runs == 28 - finished
     assert_same_results(whole, tmp_path)
-    assert runs(run_here(linear_study(), tmp_path)) == 0
+    assert run_here(linear_study(), tmp_path).runs == 0
 
 
 def test_extension_equals_a_fresh_run_and_touches_no_old_result(whole, copy, tmp_path):
-    assert runs(run_here(LARGER, copy)) == 12 * 12 - 28
+    assert run_here(LARGER, copy).runs == 12 * 12 - 28
     run_here(LARGER, tmp_path / "fresh")
     assert_same_results(copy, tmp_path / "fresh")
     before = open_results(whole)[["error", "seconds", "error_history"]]
@@ -85,7 +87,7 @@ def test_fixed_parameter_can_become_swept(tmp_path):
     study = linear_study(twins=2, model={"name": "lorenz96", "size": 5}, sweep={"gap": 5})
     run_here(study, tmp_path)
     study |= {"model": {"name": "lorenz96"}, "sweep": {"gap": 5, "size": [6, 5]}}
-    assert runs(run_here(study, tmp_path)) == 4
+    assert run_here(study, tmp_path).runs == 4
     results = open_results(tmp_path)
     assert results["size"].values.tolist() == [5, 5, 6, 6]
     assert np.isfinite(results["error"]).all()
@@ -93,7 +95,7 @@ def test_fixed_parameter_can_become_swept(tmp_path):
 
 @pytest.mark.parametrize("writes", [0, 3, 12, 25])
 def test_interrupted_extension_leaves_a_whole_store(whole, copy, monkeypatch, writes):
-    original, left = skeleton.write_file, iter(range(writes))
+    original, left = metadata.write_file, iter(range(writes))
 
     def dying(path, content):
         if next(left, None) is None:
@@ -101,11 +103,11 @@ def test_interrupted_extension_leaves_a_whole_store(whole, copy, monkeypatch, wr
         original(path, content)
 
     with monkeypatch.context() as patch:
-        patch.setattr(skeleton, "write_file", dying)
+        patch.setattr(metadata, "write_file", dying)
         with pytest.raises(KeyboardInterrupt):
             run_here(LARGER, copy)
     assert_same_results(whole, copy)
-    assert runs(run_here(linear_study(), copy)) == 0
+    assert run_here(linear_study(), copy).runs == 0
     assert_same_results(whole, copy)
 
 
@@ -121,7 +123,7 @@ def test_interrupted_chunk_counts_for_nothing(whole, tmp_path, monkeypatch):
         patch.setattr(zarr.Array, "__setitem__", dying)
         with pytest.raises(KeyboardInterrupt):
             run_here(linear_study(), tmp_path)
-    assert runs(run_here(linear_study(), tmp_path)) == 28
+    assert run_here(linear_study(), tmp_path).runs == 28
     assert_same_results(whole, tmp_path)
 
 
@@ -170,7 +172,7 @@ def test_damaged_chunk_is_named_and_repaired(whole, copy, file, harm):
     assert str(chunk) in publish(Folder.at(copy), locked=False, report=False).notice
     campaign = run_here(linear_study(), copy)
     assert str(chunk) in campaign.notes[0]
-    assert runs(campaign) <= 5
+    assert campaign.runs <= 5
     assert_same_results(whole, copy)
 
 
@@ -178,7 +180,7 @@ def test_lost_chunk_and_damaged_metadata_are_repaired(whole, copy):
     (copy / "results.zarr/rmse/c/0/0/0").unlink()
     for file in ("zarr.json", "error/zarr.json", "cell/c/0", "error_mean/c/0/0"):
         (copy / "results.zarr" / file).write_text("{")
-    assert runs(run_here(linear_study(), copy)) == 5
+    assert run_here(linear_study(), copy).runs == 5
     assert_same_results(whole, copy)
 
 
@@ -191,7 +193,7 @@ def test_folder_with_other_contents_is_left_alone(tmp_path):
 
 def test_workers_of_a_dead_run_cannot_write(tmp_path):
     old = run_here(linear_study(), tmp_path, batches=0)
-    with open_campaign(load_study(read_config(linear_study())), Folder.at(tmp_path), 1):
+    with open_campaign(draft(linear_study(), Folder.at(tmp_path)), Folder.at(tmp_path), 1):
         with pytest.raises(RunError, match="cannot see this run's"):
             old.writer.run(old.batches[0])
         with pytest.raises(InputError, match="in use by process"):
@@ -208,7 +210,7 @@ def test_run_that_raises_is_recorded_and_tried_again(tmp_path):
         {"KeyError: 'no such table' (steered.py, line 14)": 5},
     )
     (tmp_path / "raise").unlink()
-    assert runs(run_here(study, tmp_path / "out")) == 5
+    assert run_here(study, tmp_path / "out").runs == 5
     run_here(study, tmp_path / "unbroken")
     assert_same_results(tmp_path / "out", tmp_path / "unbroken")
 
@@ -218,7 +220,7 @@ def test_format_1_still_opens_reports_and_extends(tmp_path):
     expected, before = pd.read_csv(out / "summary.csv"), open_results(out).load()
     publish(Folder.at(out), locked=False, report=False)
     pd.testing.assert_frame_equal(pd.read_csv(out / "summary.csv")[list(expected)], expected)
-    assert runs(run_here(before.attrs["config"] | {"twins": 4}, out)) == 2
+    assert run_here(before.attrs["config"] | {"twins": 4}, out).runs == 2
     after = open_results(out).sel(twin=before["twin"])
     for name, array in before.data_vars.items():
         if "twin" in array.dims or "kept_twin" in array.dims:
@@ -227,8 +229,8 @@ def test_format_1_still_opens_reports_and_extends(tmp_path):
 
 def test_later_format_is_refused(copy):
     root = copy / "results.zarr/zarr.json"
-    metadata = json.loads(root.read_text())
-    metadata["attributes"]["format_version"] = 2
-    root.write_text(json.dumps(metadata))
+    content = json.loads(root.read_text())
+    content["attributes"]["format_version"] = 2
+    root.write_text(json.dumps(content))
     with pytest.raises(InputError, match="upgrade implicitda"):
         run_here(linear_study(), copy)
