@@ -10,13 +10,12 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pkgutil import resolve_name
 from typing import Any
 from urllib.parse import urlsplit
 
 import httpx
-from prefect.events.worker import EventsWorker
-from prefect.logging.handlers import APILogWorker
 from prefect.settings import PREFECT_API_URL, PREFECT_UI_URL, temporary_settings
 
 from implicitda.flows import console
@@ -25,6 +24,7 @@ from implicitda.pipeline.store.folder import RunError
 
 _START_SECONDS = 300
 _STOP_SECONDS = 20
+_QUEUES = ("prefect.logging.handlers:APILogWorker", "prefect.events.worker:EventsWorker")
 
 
 def is_reachable(api: str) -> bool:
@@ -57,9 +57,17 @@ def prefect_api(*, temporary: bool, host: str = "127.0.0.1", port: int = 0) -> I
         try:
             yield api
         finally:
-            # Whatever is still queued would otherwise be retried for a minute as Python exits.
-            APILogWorker.drain_all(timeout=_STOP_SECONDS)
-            EventsWorker.drain_all(timeout=_STOP_SECONDS)
+            _drain_queues()
+
+
+def _drain_queues() -> None:
+    """Whatever is still queued would otherwise be retried for a minute as Python exits.
+
+    Prefect makes no promise about these classes. Without them a run only ends more slowly.
+    """
+    for name in _QUEUES:
+        with suppress(ImportError, AttributeError, TypeError):
+            resolve_name(name).drain_all(timeout=_STOP_SECONDS)
 
 
 def _free_port(host: str, port: int) -> int:

@@ -1,13 +1,21 @@
 """Textbook versions of what the package computes, sharing no code with it."""
 
+import os
+
 import numpy as np
 from scipy.stats import multivariate_normal
 
+# Tests that are marked `statistical` must pass with any seed.
+SEED = int(os.environ.get("IMPLICITDA_TEST_SEED", "0"))
 NOISE_FACTORS = {
     "perfect": np.zeros((3, 0)),
     "partial": np.array([[0.5], [0.0], [0.3]]),
     "full": np.array([[0.5, 0.0, 0.1], [0.1, 0.3, 0.0], [0.0, -0.2, 0.4]]),
 }
+
+
+def seeds(count):
+    return range(count * SEED, count * (SEED + 1))
 
 
 def linear_parameters(noise="partial"):

@@ -12,8 +12,8 @@ from support import ROOT, succeed
 from implicitda.filters.registry import FILTERS
 from implicitda.flows.clusters.profile import LocalProfile, QueueProfile, SchedulerProfile
 from implicitda.models.registry import MODELS
+from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.source import presets
-from implicitda.pipeline.config.specs import ModelSpec
 from implicitda.pipeline.data.config import DataOptions
 from implicitda.pipeline.twins.variables import SUMMARY_COLUMNS, VARIABLES
 

@@ -11,9 +11,9 @@ from implicitda.flows.request import make_request
 from implicitda.models.check import check_model
 from implicitda.models.errors import InputError, require
 from implicitda.models.registry import MODELS
+from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.source import preset_file, read_config
 from implicitda.pipeline.config.source import presets as preset_files
-from implicitda.pipeline.config.specs import ModelSpec
 from implicitda.pipeline.config.validation import within
 from implicitda.pipeline.store.folder import Folder
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from implicitda.pipeline.config.specs import canonical
+from implicitda.pipeline.config.values import canonical
 
 
 def generator(*key: Any) -> np.random.Generator:

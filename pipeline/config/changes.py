@@ -5,20 +5,31 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from implicitda.models.errors import InputError
+from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.plugins import Plugin
-from implicitda.pipeline.config.specs import canonical
 from implicitda.pipeline.config.validation import shorten
+from implicitda.pipeline.config.values import canonical
 
 _DIFF_LINES = 30
 
 
 def changed_values(prefix: str, before: Mapping[str, Any], after: Mapping[str, Any]) -> list[str]:
-    """Keys that `before` lacks came with a later release, whose defaults change nothing."""
     return [
         f"{prefix}{key}: {shorten(repr(value))} -> {shorten(repr(after.get(key)))}"
         for key, value in before.items()
         if canonical(value) != canonical(after.get(key))
     ]
+
+
+def recorded_model(stored: Mapping[str, Any], model: ModelSpec) -> dict[str, Any]:
+    """A recorded `[model]` table, with what it left unsaid.
+
+    A parameter that it lacks was left to its default, or came with a later release, whose default
+    then changes nothing.
+    """
+    if stored["name"] != model.plugin.name:
+        return dict(stored)
+    return {**dict.fromkeys(model.parameters), **model.defaults(), **stored}
 
 
 def changed_sources(

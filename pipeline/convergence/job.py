@@ -10,7 +10,7 @@ import numpy as np
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
 from implicitda.pipeline.batches.seeds import generator
-from implicitda.pipeline.config.specs import ModelSpec
+from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.store.layout import Record, Status
 
 # A block of repeats is stepped as one array, and always whole, so that its rounding is the same

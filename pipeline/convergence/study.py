@@ -16,10 +16,15 @@ from implicitda.filters.base import Count, Positive
 from implicitda.models.errors import require
 from implicitda.models.model import Model
 from implicitda.pipeline.batches.planning import Design, rough_seconds
-from implicitda.pipeline.config.changes import changed_sources, changed_values, refuse_changes
+from implicitda.pipeline.config.changes import (
+    changed_sources,
+    changed_values,
+    recorded_model,
+    refuse_changes,
+)
 from implicitda.pipeline.config.limits import MAX_RUNS, MAX_STEPS, Seed
+from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.source import Config
-from implicitda.pipeline.config.specs import ModelSpec
 from implicitda.pipeline.config.validation import Section, validate, within
 from implicitda.pipeline.convergence.job import BLOCK, RefinementJob
 from implicitda.pipeline.store.folder import provenance
@@ -66,9 +71,10 @@ class Convergence:
         }
         if stored is not None:
             before = {key: stored["config"][key] for key in ("seed", "space", "time")}
+            model = recorded_model(stored["config"]["model"], self.model)
             refuse_changes(
                 changed_values("", before, config)
-                + changed_values("model.", stored["config"]["model"], config["model"])
+                + changed_values("model.", model, config["model"])
                 + changed_sources(stored["sources"], [plugin])
             )
         width = self.jobs[0].width

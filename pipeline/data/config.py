@@ -10,8 +10,9 @@ from pydantic import Field
 from implicitda.filters.base import Whole
 from implicitda.models.errors import require
 from implicitda.models.model import Model
+from implicitda.pipeline.config.filter_spec import FilterSpec
 from implicitda.pipeline.config.limits import MAX_STEPS, Seed
-from implicitda.pipeline.config.specs import FilterSpec, ModelSpec
+from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.text import read_toml
 from implicitda.pipeline.config.validation import Section, validate, within
 

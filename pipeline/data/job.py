@@ -3,7 +3,10 @@
 import hashlib
 import shutil
 import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,16 +14,17 @@ import xarray as xr
 from zarr.errors import ZarrUserWarning
 
 from implicitda.filters.belief import DivergenceError
-from implicitda.models.errors import require
+from implicitda.models.errors import InputError
+from implicitda.pipeline.config.changes import changed_values, recorded_model
 from implicitda.pipeline.config.plugins import user_code
-from implicitda.pipeline.config.specs import canonical
 from implicitda.pipeline.config.validation import within
+from implicitda.pipeline.config.values import canonical
 from implicitda.pipeline.data.assimilation import run_schedule
 from implicitda.pipeline.data.clock import Clock
 from implicitda.pipeline.data.config import Assimilation
 from implicitda.pipeline.data.plot import estimate_plate
 from implicitda.pipeline.data.reading import read_series
-from implicitda.pipeline.data.schedule import schedule
+from implicitda.pipeline.data.schedule import Schedule, schedule
 from implicitda.pipeline.store.folder import Folder, provenance, writing
 from implicitda.pipeline.store.tables import write_csv
 
@@ -34,27 +38,56 @@ def assimilate_file(task: Assimilation, data: Path, folder: Folder, overwrite: b
     series = read_series(data, task.data, clock.has_dates)
     with within(data):
         planned = schedule(task.model, series, clock, task.data.forecast)
-    plugins = task.spec.plugin, task.filter.plugin
-    inputs = {
-        "config": task.resolved(),
-        "sources": {p.name: p.sources for p in plugins if p.sources},
-    }
-    numbers = planned.steps.tobytes() + planned.values.tobytes()
-    digest = hashlib.sha256(canonical(inputs).encode() + numbers).hexdigest()
     with folder.locked():
         stored = folder.check_usable(_KIND)
-        require(
-            overwrite or stored is None or stored["inputs"] == digest,
-            f"{folder.path} holds estimates from another config or other data; pass --overwrite to "
-            "replace them, or choose another --out",
-        )
+        if stored is not None and not overwrite:
+            task = _as_stored(task, planned, stored, folder)
         with user_code("the model or the filter", DivergenceError):
             result = run_schedule(task.model, task.filter.build(), planned, task.seed)
-        result.attrs = provenance(_KIND) | inputs | {"inputs": digest, "data": data.name}
+        inputs = _inputs(task)
+        result.attrs = provenance(_KIND) | inputs
+        result.attrs |= {"inputs": _digest(inputs, planned), "data": data.name}
+        result.attrs |= {"settings": task.filter.settings, "revision": task.filter.history.revision}
         _write_store(result, folder)
         write_csv(folder.path / "estimate.csv", _table(result))
         estimate_plate(result, task.model, task.data.time).save(folder.path)
     return result
+
+
+def _inputs(task: Assimilation) -> dict[str, Any]:
+    plugins = task.spec.plugin, task.filter.plugin
+    return {"config": task.resolved(), "sources": {p.name: p.sources for p in plugins if p.sources}}
+
+
+def _digest(inputs: Mapping[str, Any], planned: Schedule) -> str:
+    numbers = planned.steps.tobytes() + planned.values.tobytes()
+    return hashlib.sha256(canonical(inputs).encode() + numbers).hexdigest()
+
+
+def _as_stored(
+    task: Assimilation, planned: Schedule, stored: Mapping[str, Any], folder: Folder
+) -> Assimilation:
+    """The task with the filter's recorded options. Refuses one that would give other estimates."""
+    before, now = stored["config"], _inputs(task)
+    options = dict(before["filters"][0])
+    model = recorded_model(before["model"], task.spec)
+    is_same = (
+        options.pop("name") == task.filter.plugin.name
+        and stored.get("revision", 1) == task.filter.history.revision
+        and stored["inputs"] == _digest({"config": before, "sources": now["sources"]}, planned)
+        and before["seed"] == task.seed
+        and not changed_values("", model, now["config"]["model"])
+        and not changed_values("", before["data"], now["config"]["data"])
+    )
+    recorded = task.filter.as_recorded(options, stored.get("settings")) if is_same else None
+    if recorded is None:
+        raise InputError(
+            f"{folder.path} holds estimates from another config or other data; pass --overwrite to "
+            "replace them, or choose another --out"
+        )
+    for note in task.filter.note_on(recorded):
+        warnings.warn(note, stacklevel=1)
+    return replace(task, filter=recorded)
 
 
 def _write_store(result: xr.Dataset, folder: Folder) -> None:

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 from implicitda.models.model import Model
 from implicitda.pipeline.batches.planning import Design, default_twins_per_chunk
 from implicitda.pipeline.batches.seeds import generator
-from implicitda.pipeline.config.specs import canonical
+from implicitda.pipeline.config.values import canonical
 from implicitda.pipeline.store.folder import provenance
 from implicitda.pipeline.store.layout import Layout, labels
 from implicitda.pipeline.store.runs import Store
-from implicitda.pipeline.twins.continuation import merged_manifest
+from implicitda.pipeline.twins.continuation import continuation
 from implicitda.pipeline.twins.job import TwinJob
 from implicitda.pipeline.twins.labels import Grid, shown
 from implicitda.pipeline.twins.scorer import DECILES
@@ -27,12 +27,11 @@ _CHUNK_NUMBERS = 2_000_000
 
 def design_study(study: Study, store: Store | None) -> Design:
     stored = store.attributes if store else None
-    manifest, rows = merged_manifest(study, stored)
-    grid, steps = Grid.of(manifest["cells"]), study.protocol.steps
+    continued = continuation(study, store)
+    entries = continued.attributes["cells"]
+    grid, steps = Grid.of(entries), study.protocol.steps
     # States are stored on the variables of the first cell's model.
-    first_cell = {
-        key: each for key, each in manifest["cells"][0]["swept"].items() if each is not None
-    }
+    first_cell = {key: each for key, each in entries[0]["swept"].items() if each is not None}
     model = study.model.with_checked(first_cell).build()
     if stored is None:
         fitting = max(1, _CHUNK_NUMBERS // (steps * len(model.fields)))
@@ -80,11 +79,15 @@ def design_study(study: Study, store: Store | None) -> Design:
             cell.gap,
             kept * (cell.state == state),
         )
-        for row, cell in zip(rows, study.cells, strict=True)
+        for row, cell in continued.cells.items()
     ]
     sizes = {job.row: layout.bytes_per_run({"step": steps // job.gap}) for job in jobs}
-    notes = sorted({note for each in study.filters for note in each.build().notes(model)})
-    return Design(layout, provenance("study") | manifest, jobs, study.twins, sizes, notes)
+    filters = {canonical([job.filter.label, job.filter.options]): job.filter for job in jobs}
+    notes = sorted({note for each in filters.values() for note in each.build().notes(model)})
+    attributes = provenance("study") | continued.attributes
+    return Design(
+        layout, attributes, jobs, study.twins, sizes, continued.notes + notes, continued.closed
+    )
 
 
 def _state_coordinates(model: Model) -> dict[str, tuple[str, NDArray[Any]]]:

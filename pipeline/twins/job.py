@@ -13,8 +13,10 @@ from implicitda.filters.stream import Stream
 from implicitda.models.model import Model
 from implicitda.pipeline.batches.seeds import generator
 from implicitda.pipeline.batches.writer import failure
-from implicitda.pipeline.config.specs import FilterSpec, ModelSpec, canonical
+from implicitda.pipeline.config.filter_spec import FilterSpec
+from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.validation import describe_exception
+from implicitda.pipeline.config.values import canonical
 from implicitda.pipeline.store.layout import Record, Status
 from implicitda.pipeline.twins.scorer import Scorer
 from implicitda.pipeline.twins.study import Protocol

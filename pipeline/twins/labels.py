@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from implicitda.pipeline.config.specs import canonical
+from implicitda.pipeline.config.values import canonical
 from implicitda.pipeline.twins.variables import RESERVED_NAMES
 
 
@@ -37,28 +37,29 @@ class Grid:
             columns[_free_name(key, "model_", columns)] = [cell["swept"][key] for cell in cells]
         conditions = list(columns)[2:]
 
+        options = [{"revision": cell.get("revision", 1), **cell["options"]} for cell in cells]
         seen: dict[tuple[str, str], set[str]] = {}
-        for cell in cells:
-            for key, value in cell["options"].items():
+        for cell, chosen in zip(cells, options, strict=True):
+            for key, value in chosen.items():
                 seen.setdefault((cell["label"], key), set()).add(canonical(value))
         varying = [
             pair for pair, values in seen.items() if len(values) > 1 and pair[1] != "particles"
         ]
         for key in dict.fromkeys(key for _, key in varying):
-            values = [cell["options"].get(key) for cell in cells]
+            values = [chosen.get(key) for chosen in options]
             columns[_free_name(key, "filter_", columns)] = values
         series = [
             cell["label"]
             + "".join(
-                f" {key}={shown(cell['options'].get(key))}"
+                f" {key}={shown(chosen.get(key))}"
                 for label, key in varying
                 if label == cell["label"]
             )
-            for cell in cells
+            for cell, chosen in zip(cells, options, strict=True)
         ]
-        options = list(columns)[2 + len(conditions) :]
+        names = list(columns)[2 + len(conditions) :]
         return cls(
-            columns | {"method": [cell["method"] for cell in cells]}, conditions, options, series
+            columns | {"method": [cell["method"] for cell in cells]}, conditions, names, series
         )
 
     def condition(self, row: int) -> str:

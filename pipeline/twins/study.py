@@ -10,16 +10,12 @@ from pydantic import Field
 from implicitda.filters.base import MAX_ENSEMBLE_NUMBERS, Count, Whole
 from implicitda.models.errors import require, unknown
 from implicitda.pipeline.batches.planning import rough_seconds
+from implicitda.pipeline.config.filter_spec import FilterSpec
 from implicitda.pipeline.config.limits import MAX_RUNS, MAX_STEPS, Seed
+from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.source import Config
-from implicitda.pipeline.config.specs import (
-    MAX_CELLS,
-    FilterSpec,
-    ModelSpec,
-    canonical,
-    combinations,
-)
 from implicitda.pipeline.config.validation import Section, plain, validate, within
+from implicitda.pipeline.config.values import MAX_CELLS, canonical, combinations
 
 
 class Protocol(Section):

@@ -2,7 +2,15 @@
 
 import numpy as np
 import pytest
-from reference import NOISE_FACTORS, assert_unbiased, kalman, linear_observations, linear_parameters
+from reference import (
+    NOISE_FACTORS,
+    SEED,
+    assert_unbiased,
+    kalman,
+    linear_observations,
+    linear_parameters,
+    seeds,
+)
 
 from implicitda.filters import (
     SIR,
@@ -47,7 +55,7 @@ def observations_for(parameters, times):
     return observations
 
 
-def outcome(model, filter, observations, seed=0):
+def outcome(model, filter, observations, seed=SEED):
     stream = Stream(model, filter, seed)
     belief = list(stream.run(observations))[-1].belief
     return np.hstack([belief.mean, belief.covariance().ravel(), stream.log_likelihood])
@@ -61,22 +69,25 @@ def exact_outcome(parameters, observations):
 def check_sampler(filter, noise, times):
     parameters = linear_parameters(noise)
     model, observations = linear(**parameters), observations_for(parameters, times)
-    replicates = [outcome(model, filter, observations, seed) for seed in range(REPLICATES)]
+    replicates = [outcome(model, filter, observations, seed) for seed in seeds(REPLICATES)]
     assert_unbiased(replicates, exact_outcome(parameters, observations), resolution=0.025)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("times", [1, 3, "ragged"])
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_sampler_with_singular_noise(name, times):
     check_sampler(SAMPLERS[name], "partial", times)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("noise", ["perfect", "full"])
 @pytest.mark.parametrize("name", ["implicit", "implicit-linear", "implicit-lbfgs", "simplified"])
 def test_implicit_with_no_noise_and_full_noise(name, noise):
     check_sampler(SAMPLERS[name], noise, 3)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("times", [1, 3, "ragged"])
 def test_mixture_stays_near_the_gaussian_that_it_splits(times):
     parameters = linear_parameters()
@@ -129,6 +140,7 @@ def test_differences_stand_in_for_derivatives(filter):
     np.testing.assert_allclose(outcome(plain, filter, observations), expected, atol=1e-5)
 
 
+@pytest.mark.statistical
 def test_window_smooths_its_earlier_observation():
     p = linear_parameters()
     first, second = linear_observations(p, [2, 3])
@@ -137,14 +149,15 @@ def test_window_smooths_its_earlier_observation():
     gain = covariances[0] @ p["transition"].T @ np.linalg.inv(ahead)
     smoothed = means[0] + gain @ (means[1] - p["transition"] @ means[0])
 
-    def earlier_mean(filter, seed=0):
+    def earlier_mean(filter, seed=SEED):
         return next(Stream(linear(**p), filter, seed).run([first, second])).belief.mean
 
     np.testing.assert_allclose(earlier_mean(WeakVariational(window=2)), smoothed, atol=1e-10)
-    sampled = [earlier_mean(Implicit(particles=2000, window=2), seed) for seed in range(REPLICATES)]
+    sampled = [earlier_mean(Implicit(particles=2000, window=2), seed) for seed in seeds(REPLICATES)]
     assert_unbiased(sampled, smoothed, resolution=0.01)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("filter", [Kalman(), ImplicitMixture(particles=1), EnKF(particles=4000)])
 def test_diffuse_prior_and_precise_observation(filter):
     model = linear(
@@ -155,6 +168,6 @@ def test_diffuse_prior_and_precise_observation(filter):
         initial_mean=0,
         initial_covariance=1e10,
     )
-    belief = Stream(model, filter).assimilate(1234.5).belief
+    belief = Stream(model, filter, SEED).assimilate(1234.5).belief
     assert belief.mean[0] == pytest.approx(1234.5, abs=1e-6)
     assert belief.std[0] == pytest.approx(1e-4, rel=5 / np.sqrt(2 * 4000))

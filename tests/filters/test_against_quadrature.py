@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from reference import assert_unbiased
+from reference import assert_unbiased, seeds
 from scipy.stats import norm
 
 from implicitda.filters import (
@@ -14,6 +14,8 @@ from implicitda.filters import (
 )
 from implicitda.filters.numerics.curvature import Curvature
 from implicitda.models import Model
+
+pytestmark = pytest.mark.statistical
 
 AXIS = np.linspace(-6, 6, 121)
 
@@ -32,7 +34,7 @@ def normal_grid(size):
 
 
 def replicates(model, filter, value, step, count=16):
-    estimates = [Stream(model, filter, seed).assimilate(value, step) for seed in range(count)]
+    estimates = [Stream(model, filter, seed).assimilate(value, step) for seed in seeds(count)]
     return [np.hstack([e.belief.mean, e.belief.std, e.log_likelihood]) for e in estimates]
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from reference import SEED
 from support import assert_same_results, run_here
 
 from implicitda.models import InputError
@@ -11,8 +12,9 @@ from implicitda.pipeline.convergence.study import load_convergence
 SMALL = read_config("convergence-small").values
 
 
+@pytest.mark.statistical
 def test_rates_are_first_order_in_time_and_spectral_in_space(tmp_path):
-    run_here(SMALL, tmp_path, report=True, kind="convergence")
+    run_here(SMALL | {"seed": SEED}, tmp_path, report=True, kind="convergence")
     table = pd.read_csv(tmp_path / "summary.csv").set_index("refinement")
     # Measured against a reference with step r, a first-order error is in proportion to δ - r.
     time = table.loc["time"]

@@ -11,7 +11,6 @@ import pytest
 import xarray as xr
 import zarr
 from support import (
-    ROOT,
     assert_same_results,
     draft,
     linear_study,
@@ -213,18 +212,6 @@ def test_run_that_raises_is_recorded_and_tried_again(tmp_path):
     assert run_here(study, tmp_path / "out").runs == 5
     run_here(study, tmp_path / "unbroken")
     assert_same_results(tmp_path / "out", tmp_path / "unbroken")
-
-
-def test_format_1_still_opens_reports_and_extends(tmp_path):
-    out = shutil.copytree(ROOT / "tests/fixtures/format-1", tmp_path / "out")
-    expected, before = pd.read_csv(out / "summary.csv"), open_results(out).load()
-    publish(Folder.at(out), locked=False, report=False)
-    pd.testing.assert_frame_equal(pd.read_csv(out / "summary.csv")[list(expected)], expected)
-    assert run_here(before.attrs["config"] | {"twins": 4}, out).runs == 2
-    after = open_results(out).sel(twin=before["twin"])
-    for name, array in before.data_vars.items():
-        if "twin" in array.dims or "kept_twin" in array.dims:
-            xr.testing.assert_equal(array, after[name].load())
 
 
 def test_later_format_is_refused(copy):

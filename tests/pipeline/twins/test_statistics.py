@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from reference import kalman, linear_parameters
+from reference import SEED, kalman, linear_parameters
 from scipy.integrate import quad
 from scipy.stats import chisquare, norm, ttest_rel
 from support import linear_study, run_here
@@ -56,8 +56,10 @@ def explosive(danger=1.0):
     )
 
 
+@pytest.mark.statistical
 def test_summary_leaves_out_and_counts_diverged_runs(tmp_path):
     study = linear_study(
+        seed=SEED,
         twins=40,
         divergence=0.05,
         model={"name": explosive},
@@ -93,10 +95,11 @@ def test_crps_is_the_integral_that_defines_it(widths):
     assert crps[0] == pytest.approx(exact)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("spread", "flat"), [(1.0, True), (0.7, False)])
 @pytest.mark.parametrize("kind", ["particles", "gaussian"])
 def test_rank_histogram_is_flat_only_when_calibrated(kind, spread, flat):
-    rng, size = np.random.default_rng(0), 4000
+    rng, size = np.random.default_rng(SEED), 4000
     belief = Belief.equally_weighted(spread * rng.normal(size=(7, size)))
     if kind == "gaussian":
         belief = Belief.equally_weighted(np.zeros((1, size)), np.full((1, 1, size), spread))

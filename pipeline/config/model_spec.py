@@ -1,46 +1,21 @@
-"""The `[model]` and `[[filters]]` tables, checked and ready to build on any worker."""
+"""The `[model]` table, checked and ready to build on any worker."""
 
 import inspect
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import product
-from math import isfinite, prod
+from math import isfinite
 from pathlib import Path
 from typing import Any
 
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
-from implicitda.filters.base import Filter
-from implicitda.filters.registry import FILTERS
 from implicitda.models.errors import InputError, require, unknown
 from implicitda.models.model import Model
 from implicitda.models.registry import MODELS
 from implicitda.pipeline.config.plugins import Plugin, find_plugin, user_code
-from implicitda.pipeline.config.validation import explain, plain, validate, within
+from implicitda.pipeline.config.validation import explain, plain
 
-MAX_CELLS = 100_000
 _SCALARS = (int, float, bool, str)
-
-
-def canonical(value: Any) -> str:
-    """Text that is the same for equal settings, such as 1 and 1.0."""
-    numbers = json.loads(json.dumps(value), parse_float=_whole_if_possible)
-    return json.dumps(numbers, sort_keys=True)
-
-
-def _whole_if_possible(text: str) -> float:
-    return int(float(text)) if float(text).is_integer() else float(text)
-
-
-def combinations(lists: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Every choice of one value for each key. A value that is not a list is the only choice."""
-    choices = {key: each if isinstance(each, list) else [each] for key, each in lists.items()}
-    for key, values in choices.items():
-        require(values, f"{key} is an empty list; give it at least one value")
-    count = prod(map(len, choices.values()))
-    require(count <= MAX_CELLS, f"the lists make {count:,} cells; the limit is {MAX_CELLS:,}")
-    return [dict(zip(choices, values, strict=True)) for values in product(*choices.values())]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +28,13 @@ class ModelSpec:
         require("name" in table, "the key 'name' is missing; add one, as in name = \"geomagnetic\"")
         plugin = find_plugin("model", table["name"], MODELS, folder)
         require(callable(plugin.load()), f"{plugin.name} must be a function that returns a Model")
-        defaults = {
-            name: each.default
-            for name, each in cls(plugin, {})._signature().items()
-            if _is_plain(each.default)
-        }
         given = {key: value for key, value in table.items() if key != "name"}
-        return cls(plugin, defaults).changed(given)
+        return cls(plugin, cls(plugin, {}).defaults()).changed(given)
+
+    def defaults(self) -> dict[str, Any]:
+        """Those that a config can hold."""
+        signature = self._signature().items()
+        return {name: each.default for name, each in signature if _is_plain(each.default)}
 
     def parameter_names(self) -> list[str]:
         return [name for name, each in self._signature().items() if each.kind != each.VAR_KEYWORD]
@@ -115,51 +90,3 @@ class ModelSpec:
 
 def _is_plain(value: Any) -> bool:
     return isfinite(value) if type(value) is float else value is None or type(value) in _SCALARS
-
-
-@dataclass(frozen=True, eq=False)
-class FilterSpec:
-    """`options` has every option; `settings` only those that differ from their defaults."""
-
-    plugin: Plugin
-    label: str
-    options: Mapping[str, Any]
-    settings: Mapping[str, Any]
-
-    @classmethod
-    def from_table(cls, table: Mapping[str, Any], folder: Path) -> list["FilterSpec"]:
-        """A spec for each combination of the options that are lists."""
-        require("name" in table, "the key 'name' is missing; add one, as in name = \"implicit\"")
-        plugin = find_plugin("filter", table["name"], FILTERS, folder)
-        kind = plugin.load()
-        require(
-            isinstance(kind, type) and issubclass(kind, Filter) and not inspect.isabstract(kind),
-            f"{plugin.name} must be a subclass of Filter that defines every abstract method",
-        )
-        label = table.get("label", plugin.name.rpartition(":")[2])
-        require(
-            isinstance(label, str) and label.strip() and label.isprintable() and len(label) <= 100,
-            "label must be one line of text, of at most 100 characters",
-        )
-        given = {
-            key: plain(key, each) for key, each in table.items() if key not in ("name", "label")
-        }
-        with within(plugin.name):
-            for key in given:
-                require(
-                    key in kind.model_fields, unknown("key", key, [*kind.model_fields, "label"])
-                )
-            filters = [validate(kind, options) for options in combinations(given)]
-        return [
-            cls(
-                plugin,
-                label,
-                each.model_dump(mode="json"),
-                each.model_dump(mode="json", exclude_defaults=True),
-            )
-            for each in filters
-        ]
-
-    def build(self) -> Filter:
-        built: Filter = self.plugin.load()(**self.options)
-        return built

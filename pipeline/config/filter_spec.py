@@ -1,0 +1,113 @@
+"""A `[[filters]]` table, checked and ready to build on any worker."""
+
+import inspect
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from implicitda.filters.base import Filter
+from implicitda.filters.history import History, history
+from implicitda.filters.registry import FILTERS
+from implicitda.models.errors import require, unknown
+from implicitda.pipeline.config.plugins import Plugin, find_plugin
+from implicitda.pipeline.config.validation import plain, validate, within
+from implicitda.pipeline.config.values import combinations
+
+
+@dataclass(frozen=True, eq=False)
+class FilterSpec:
+    """`options` has every option, and `given` names those that the user wrote.
+
+    `settings` are those that differed from their defaults when the cell was made. They key its
+    random numbers.
+    """
+
+    plugin: Plugin
+    label: str
+    options: Mapping[str, Any]
+    settings: Mapping[str, Any]
+    given: frozenset[str]
+
+    @classmethod
+    def from_table(cls, table: Mapping[str, Any], folder: Path) -> list["FilterSpec"]:
+        """A spec for each combination of the options that are lists."""
+        require("name" in table, "the key 'name' is missing; add one, as in name = \"implicit\"")
+        plugin = find_plugin("filter", table["name"], FILTERS, folder)
+        kind = plugin.load()
+        require(
+            isinstance(kind, type) and issubclass(kind, Filter) and not inspect.isabstract(kind),
+            f"{plugin.name} must be a subclass of Filter that defines every abstract method",
+        )
+        label = table.get("label", plugin.name.rpartition(":")[2])
+        require(
+            isinstance(label, str) and label.strip() and label.isprintable() and len(label) <= 100,
+            "label must be one line of text, of at most 100 characters",
+        )
+        given = {
+            key: plain(key, each) for key, each in table.items() if key not in ("name", "label")
+        }
+        with within(plugin.name):
+            for key in given:
+                require(
+                    key in kind.model_fields, unknown("key", key, [*kind.model_fields, "label"])
+                )
+            filters = [validate(kind, options) for options in combinations(given)]
+        return [
+            cls(
+                plugin,
+                label,
+                each.model_dump(mode="json"),
+                each.model_dump(mode="json", exclude_defaults=True),
+                frozenset(given),
+            )
+            for each in filters
+        ]
+
+    def build(self) -> Filter:
+        built: Filter = self.plugin.load()(**self.options)
+        return built
+
+    @property
+    def history(self) -> History:
+        return history(self.plugin.load())
+
+    def completed(self, options: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Recorded `options`, with those that came later set so that they change nothing."""
+        if options.keys() == self.options.keys():
+            return options
+        earlier = {**self.history.first_defaults, **options}
+        return dict(validate(self.plugin.load(), earlier).model_dump(mode="json"))
+
+    def as_recorded(
+        self, options: Mapping[str, Any], settings: Mapping[str, Any] | None
+    ) -> "FilterSpec | None":
+        """The filter that a folder recorded, if this very table could have made that record.
+
+        They may differ only in options that were left to their defaults, both then and now. A
+        record without `settings` is from the first release.
+        """
+        options = self.completed(options)
+        if settings is None:
+            first = self.history.first_defaults
+            settings = {key: each for key, each in options.items() if first.get(key) != each}
+        recorded = replace(self, options=options, settings=settings)
+        chosen = self.given.union(settings)
+        return None if chosen.intersection(self.differences(recorded)) else recorded
+
+    def differences(self, other: "FilterSpec") -> list[str]:
+        return [key for key, each in self.options.items() if each != other.options[key]]
+
+    def note_on(self, recorded: "FilterSpec") -> list[str]:
+        """What to tell a user whose table is run as `recorded`."""
+        keys = self.differences(recorded)
+        then, now = (
+            ", ".join(f"{key} = {json.dumps(each.options[key])}" for key in keys)
+            for each in (recorded, self)
+        )
+        note = (
+            f"Note: {self.label} goes on with what this folder recorded: {then}. The defaults are "
+            f"now {now}; to use them, write them in the config or choose another --out."
+        )
+        return [note] if keys else []

@@ -1,0 +1,31 @@
+"""Values in a config: when two are the same, and the grid that lists of them span."""
+
+import json
+from collections.abc import Mapping
+from itertools import product
+from math import prod
+from typing import Any
+
+from implicitda.models.errors import require
+
+MAX_CELLS = 100_000
+
+
+def canonical(value: Any) -> str:
+    """Text that is the same for equal settings, such as 1 and 1.0."""
+    numbers = json.loads(json.dumps(value), parse_float=_whole_if_possible)
+    return json.dumps(numbers, sort_keys=True)
+
+
+def _whole_if_possible(text: str) -> float:
+    return int(float(text)) if float(text).is_integer() else float(text)
+
+
+def combinations(lists: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Every choice of one value for each key. A value that is not a list is the only choice."""
+    choices = {key: each if isinstance(each, list) else [each] for key, each in lists.items()}
+    for key, values in choices.items():
+        require(values, f"{key} is an empty list; give it at least one value")
+    count = prod(map(len, choices.values()))
+    require(count <= MAX_CELLS, f"the lists make {count:,} cells; the limit is {MAX_CELLS:,}")
+    return [dict(zip(choices, values, strict=True)) for values in product(*choices.values())]

@@ -1,0 +1,101 @@
+"""Folders that a release wrote open whole, resume and grow.
+
+`b89a3d9.tar.xz` was written by that commit. Its `five-twins.json` holds what that commit computed
+for `study.toml` with five twins.
+"""
+
+import json
+import shutil
+import tarfile
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from support import ROOT, run_here
+
+from implicitda.models import InputError
+from implicitda.pipeline import open_results
+from implicitda.pipeline.config.source import read_config
+from implicitda.pipeline.data.config import load_assimilation
+from implicitda.pipeline.data.job import assimilate_file
+from implicitda.pipeline.publish import publish
+from implicitda.pipeline.store.folder import Folder
+from implicitda.pipeline.store.progress import read_progress
+
+
+@pytest.fixture
+def released(tmp_path):
+    with tarfile.open(ROOT / "tests/fixtures/b89a3d9.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
+def assert_runs_are_kept(before, out):
+    """Their CPU seconds too, which would change if they were computed again."""
+    after = open_results(out).isel(cell=slice(before.sizes["cell"])).sel(twin=before["twin"])
+    done = before["status"].values == 1
+    for name, array in before.data_vars.items():
+        if "twin" in array.dims:
+            np.testing.assert_array_equal(array.values[done], after[name].values[done], name)
+
+
+@pytest.mark.parametrize("folder", ["whole", "interrupted"])
+def test_study_grows_as_the_release_would_have_grown_it(released, folder):
+    out, study = released / folder, read_config(released / "study.toml").values
+    before = open_results(out).load()
+    done = int((before["status"] == 1).sum())
+    assert read_progress(Folder.at(out)).done == done > 0
+    assert run_here(study, out).runs == 30 - done
+    assert run_here(study | {"twins": 5}, out).runs == 20
+    assert_runs_are_kept(before, out)
+    after = open_results(out)
+    for name, expected in json.loads((released / "five-twins.json").read_text()).items():
+        np.testing.assert_allclose(after[name], expected, rtol=1e-6, err_msg=name)
+    assert after["cell"].values.tolist() == before["cell"].values.tolist()
+
+
+def test_recorded_config_names_the_same_cells(released):
+    out = released / "whole"
+    assert run_here(open_results(out).attrs["config"], out).runs == 0
+    assert run_here(open_results(out).attrs["config"], out).runs == 0
+
+
+@pytest.mark.parametrize("folder", ["whole", "interrupted", "convergence"])
+def test_report_has_the_released_summary(released, folder):
+    expected = pd.read_csv(released / folder / "summary.csv")
+    publish(Folder.at(released / folder), locked=True, report=folder == "whole")
+    found = pd.read_csv(released / folder / "summary.csv")
+    pd.testing.assert_frame_equal(found[list(expected)], expected)
+
+
+def test_convergence_study_grows(released):
+    out, study = released / "convergence", read_config(released / "convergence.toml").values
+    before = open_results(out).load()
+    assert run_here(study | {"repeats": 5}, out, kind="convergence").runs == 2
+    assert_runs_are_kept(before, out)
+
+
+def test_assimilation_is_repeated_without_overwrite(released):
+    out, task = released / "estimates", load_assimilation(released / "config.toml")
+    expected = pd.read_csv(out / "estimate.csv")
+    for _ in range(2):
+        with warnings.catch_warnings(action="ignore"):
+            assimilate_file(task, released / "data.csv", Folder.at(out), False)
+        pd.testing.assert_frame_equal(pd.read_csv(out / "estimate.csv"), expected, rtol=1e-6)
+    (released / "data.csv").write_text("t,x,z\n4,0.9,22.1\n")
+    with pytest.raises(InputError, match="--overwrite"):
+        assimilate_file(task, released / "data.csv", Folder.at(out), False)
+
+
+def test_format_1_still_opens_reports_and_extends(tmp_path):
+    out = shutil.copytree(ROOT / "tests/fixtures/format-1", tmp_path / "out")
+    expected, before = pd.read_csv(out / "summary.csv"), open_results(out).load()
+    publish(Folder.at(out), locked=False, report=False)
+    pd.testing.assert_frame_equal(pd.read_csv(out / "summary.csv")[list(expected)], expected)
+    assert run_here(before.attrs["config"] | {"twins": 4}, out).runs == 2
+    after = open_results(out).sel(twin=before["twin"])
+    for name, array in before.data_vars.items():
+        if "twin" in array.dims or "kept_twin" in array.dims:
+            xr.testing.assert_equal(array, after[name].load())
