@@ -3,7 +3,7 @@
 import os
 
 import numpy as np
-from scipy.stats import multivariate_normal
+from scipy.stats import binom, multivariate_normal
 
 # Tests that are marked `statistical` must pass with any seed.
 SEED = int(os.environ.get("IMPLICITDA_TEST_SEED", "0"))
@@ -74,6 +74,16 @@ def assert_unbiased(replicates, exact, resolution):
     error = replicates.std(axis=0, ddof=1) / np.sqrt(len(replicates))
     assert error.max() < resolution
     np.testing.assert_array_less(np.abs(replicates.mean(axis=0) - exact), 5 * error + 1e-8)
+
+
+def assert_few_lost(lost, chance):
+    """No more of the runs are `lost` than a `chance` for each would give once in 1,000 tries."""
+    assert np.sum(lost) <= binom.isf(1e-3, len(lost), chance)
+
+
+def median_error(deviation, count):
+    """The standard error of the median of `count` scores, if they scatter by `deviation`."""
+    return np.sqrt(np.pi / 2) * deviation / np.sqrt(count)
 
 
 def simulate(model, steps, gap, seed):

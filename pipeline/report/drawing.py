@@ -49,14 +49,14 @@ class Drawing:
         cells = cells.assign(_bar=0.0 if bars is None else bars.fillna(0))
         for name, part in list(cells.groupby("_series", sort=False))[:_MOST_LINES]:
             part, style = part.sort_values("particles"), self.styles[str(name)]
-            values, bar = scale * part[y], scale * part["_bar"]
+            places, values, bar = part[x].to_numpy(), *(scale * part[[y, "_bar"]].to_numpy().T)
             reach = [np.minimum(bar, 0.9 * values), bar]
             axes.errorbar(
-                part[x], values, reach, capsize=2 * (bars is not None), lw=1.2, ms=5, **style
+                places, values, reach, capsize=2 * (bars is not None), lw=1.2, ms=5, **style
             )
-            lossy = (part["diverged"] + part["failed"]) > 0
+            lossy = (part["diverged"] + part["failed"]).to_numpy() > 0
             hollow: Style = style | {"linestyle": "", "mfc": "white", "zorder": 5}
-            axes.plot(part[x][lossy], values[lossy], ms=6, **hollow)
+            axes.plot(places[lossy], values[lossy], ms=6, **hollow)
 
     def dots(self, axes: Axes, rows: Sequence[int], values: Any, bars: Any) -> None:
         """A labelled line for each cell."""

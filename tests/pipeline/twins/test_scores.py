@@ -1,39 +1,70 @@
-"""The presets, on fewer twins, against scores from elsewhere."""
+"""The presets, on fewer twins, against scores from elsewhere.
+
+Rounding sends a chaotic run elsewhere on another processor, so a seed does not pin it, and any
+filter may lose the truth in a twin. Such runs are judged by a median, and by how many were lost.
+"""
 
 import numpy as np
 import pytest
-from reference import assert_unbiased
+from reference import SEED, assert_few_lost, median_error
+from scipy.stats import wilcoxon
 from support import run_here
 
 from implicitda.pipeline import open_results
 from implicitda.pipeline.config.source import read_config
-from implicitda.pipeline.report.results import paired
+
+pytestmark = pytest.mark.statistical
 
 
-def run_preset(name, out, **changes):
-    run_here({**read_config(name).values, **changes}, out)
+def scores(name, out, array="rmse", field="x", **changes):
+    """By cell and twin; infinite for a run that diverged."""
+    run_here({**read_config(name).values, "seed": SEED, **changes}, out)
     results = open_results(out)
-    assert (results["status"] == 1).all()
-    return results
+    assert results["status"].isin([1, 2]).all()
+    return results[array].sel(field=field).where(results["status"] == 1, np.inf).values
+
+
+def assert_published(twins, published, deviation, chance_of_loss):
+    """`deviation` is that of one twin's score, and the published ones have two decimals."""
+    lost = twins > 2 * published
+    assert_few_lost(lost, chance_of_loss)
+    allowed = 4 * median_error(deviation, len(twins)) + 0.005
+    assert np.median(twins[~lost]) == pytest.approx(published, abs=allowed)
 
 
 @pytest.mark.parametrize(
-    ("preset", "published", "resolution"),
-    [("lorenz96", [0.22, 0.18], 0.01), ("lorenz63", [0.56, 0.60, 0.28], 0.05)],
+    ("preset", "size", "expected"),
+    [
+        ("lorenz96", {"twins": 6}, [(0.22, 0.007, 0.01), (0.18, 0.007, 0.05)]),
+        (
+            "lorenz63",
+            {"twins": 10, "steps": 12500},
+            [(0.56, 0.037, 0.01), (0.60, 0.08, 0.01), (0.28, 0.035, 0.05)],
+        ),
+    ],
+    ids=["lorenz96", "lorenz63"],
 )
-def test_published_lorenz_scores(tmp_path, preset, published, resolution):
-    scores = run_preset(preset, tmp_path, twins=5)["rmse"].sel(field="x").values
-    assert_unbiased(scores.T, published, resolution)
+def test_published_lorenz_scores(tmp_path, preset, size, expected):
+    for twins, each in zip(scores(preset, tmp_path, **size), expected, strict=True):
+        assert_published(twins, *each)
+
+
+@pytest.mark.parametrize("twins", [[0.36] * 10, [0.2] * 10, [0.28] * 5 + [9.5] * 5])
+def test_that_judgement_fails_a_shifted_score_and_frequent_losses(twins):
+    assert_published(np.array([0.28] * 9 + [9.5]), 0.28, 0.035, 0.05)
+    with pytest.raises(AssertionError):
+        assert_published(np.array(twins), 0.28, 0.035, 0.05)
 
 
 def test_geomagnetic_errors_match_an_independent_implementation(tmp_path):
     filters = [{"name": "implicit-simplified", "particles": 20}, {"name": "enkf", "particles": 50}]
-    results = run_preset("quick", tmp_path, twins=40, filters=filters)
-    errors = 100 * results["error"].sel(field="u").values
+    errors = 100 * scores("quick", tmp_path, "error", "u", twins=40, filters=filters)
     # That implementation's means and deviations are over 100 twins of its own.
-    means, deviations = np.array([16.2, 9.2]), np.array([4.9, 2.7])
-    allowed = 4 * deviations * np.sqrt(1 / 100 + 1 / 40)
-    np.testing.assert_array_less(np.abs(errors.mean(axis=1) - means), allowed)
+    for twins, mean, deviation in zip(errors, [16.2, 9.2], [4.9, 2.7], strict=True):
+        lost = twins > mean + 6 * deviation
+        assert_few_lost(lost, 0.01)
+        allowed = 4 * deviation * np.sqrt(1 / 100 + 1 / 40)
+        assert twins[~lost].mean() == pytest.approx(mean, abs=allowed)
 
 
 def test_several_gaussians_beat_one_and_the_enkf_far_from_gaussian(tmp_path):
@@ -41,8 +72,7 @@ def test_several_gaussians_beat_one_and_the_enkf_far_from_gaussian(tmp_path):
         {"name": "implicit-mixture", "particles": [10, 1]},
         {"name": "enkf", "particles": 500},
     ]
-    results = run_preset("lorenz63-noisy", tmp_path, twins=10, filters=filters)
-    several, *others = results["rmse"].sel(field="x").values
+    several, *others = scores("lorenz63-noisy", tmp_path, twins=12, filters=filters)
+    assert_few_lost(several > 5, 0.02)
     for other in others:
-        difference = paired(other, several)
-        assert difference.mean > difference.half_width
+        assert wilcoxon(other - several, alternative="greater").pvalue < 0.025
