@@ -2,6 +2,7 @@
 
 uv run benchmarks/run.py                # speed and scaling, about 5 minutes
 uv run benchmarks/run.py paper kills    # the long ones
+uv run benchmarks/run.py scoreboard     # accuracy; rewrites the tables in docs/scoreboard.md
 """
 
 import argparse
@@ -11,6 +12,7 @@ from pathlib import Path
 import kills
 import paper
 import scaling
+import scoreboard
 import speed
 
 from implicitda.pipeline.batches.process import one_thread
@@ -18,17 +20,20 @@ from implicitda.pipeline.batches.process import one_thread
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("parts", nargs="*", help="speed, scaling, paper or kills")
+    parser.add_argument("parts", nargs="*", help="speed, scaling, scoreboard, paper or kills")
     parser.add_argument("--twins", type=int, default=12, help="for speed")
     parser.add_argument("--kills", type=int, default=50, help="for kills")
-    parser.add_argument("--out", type=Path, default=Path("results/paper"), help="for paper")
+    parser.add_argument(
+        "--out", type=Path, help="for paper and scoreboard; results/PART by default"
+    )
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, one_thread():
         scratch = Path(folder)
         parts = {
             "speed": lambda: speed.compare(options.twins),
             "scaling": lambda: scaling.measure(scratch),
-            "paper": lambda: paper.efficiency(options.out),
+            "paper": lambda: paper.efficiency(options.out or Path("results/paper")),
+            "scoreboard": lambda: scoreboard.write(options.out or Path("results/scoreboard")),
             "kills": lambda: kills.kill_and_resume(scratch, options.kills),
         }
         if unknown := set(options.parts) - set(parts):

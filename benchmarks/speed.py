@@ -4,7 +4,6 @@ Every contender runs each twin in turn, so that a drift in the machine's speed h
 """
 
 import json
-import os
 import subprocess
 import tempfile
 import time
@@ -15,15 +14,14 @@ from pathlib import Path
 import numpy as np
 import plain
 from markdown_table import show
+from peer import dapper_command, dapper_environment
 
 from implicitda.filters import SIR, EnKF, Filter, Implicit, ImplicitDescent, ImplicitMixture, Stream
-from implicitda.flows.environment import ONE_THREAD
 from implicitda.models import Model, geomagnetic
 from implicitda.models.builtin.geomagnetic.legendre import lobatto_grid
 from implicitda.pipeline.twins.truth import Twin, simulate_twin
 
 GAP, STEPS = 10, 100
-DAPPER = "dapper==1.7.1"
 OURS: dict[str, Filter] = {
     "sir 1000": SIR(particles=1000),
     "enkf 500": EnKF(particles=500),
@@ -79,13 +77,12 @@ def dapper(model: Model, twins: list[Twin]) -> Iterator[Contender]:
         file = Path(folder) / "problem.npz"
         truths = [np.vstack([model.initial_mean, states]) for states in dense]
         np.savez(file, **plain_arrays(model), gap=GAP, truths=truths, data=[t.data for t in twins])
-        script = Path(__file__).with_name("dapper_peer.py")
         with subprocess.Popen(
-            ["uv", "run", "-q", "--no-project", "--isolated", "--with", DAPPER, script, file],
+            dapper_command("dapper_peer.py", file),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
-            env=os.environ | ONE_THREAD | {"MPLBACKEND": "agg"},
+            env=dapper_environment(),
         ) as peer:
 
             def contender(twin: int) -> tuple[float, plain.Array]:

@@ -1,7 +1,8 @@
 """Filters: a model and observations go in, estimates come out.
 
 Each method has a file here, beside `Filter`, `Stream`, `Belief` and `Window`. `families/` has what
-several methods share, and `numerics/` their parts. All import only `models`.
+methods share, `innovations/` what they learn from their errors, and `numerics/` their parts. Of
+this package, they import only `models`.
 """
 
 from implicitda.filters.base import Filter

@@ -1,10 +1,11 @@
 """What a filter is: immutable options, a first belief, and an update."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WrapValidator
 
 from implicitda.filters.belief import Belief, Estimate
 from implicitda.filters.window import Window
@@ -21,17 +22,35 @@ def _not_a_flag(value: Any) -> Any:
     return value
 
 
+def or_auto(number: str) -> WrapValidator:
+    """One message for an option that is a number or "auto", where pydantic would give two."""
+
+    def check(value: Any, validate: Callable[[Any], Any]) -> Any:
+        try:
+            return validate(value)
+        except ValidationError:
+            raise ValueError(f'it should be {number}, or "auto"') from None
+
+    return WrapValidator(check)
+
+
 Whole = Annotated[int, BeforeValidator(_not_a_flag)]
 Count = Annotated[Whole, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0)]
 
 
 class Filter(BaseModel):
-    """Subclass this for a filter of your own. Its fields are its options in a study file."""
+    """Subclass this for a filter of your own. Its fields are its options in a study file.
+
+    With `outlier_threshold`, a value that is further from its forecast than so many deviations is
+    rejected, and treated as missing.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     minimises: ClassVar[bool] = False
+
+    outlier_threshold: Annotated[float, Field(ge=1)] | None = None
 
     @abstractmethod
     def start(self, model: Model, rng: np.random.Generator) -> Belief:

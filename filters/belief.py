@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from implicitda.models.arrays import Array
+from implicitda.models.arrays import Array, Mask
 from implicitda.models.model import Model
 
 
@@ -40,11 +40,13 @@ class Belief:
 
     `centres` is `(n, m)` and `weights` `(n,)` sums to 1. Component j has the covariance
     `factors[j].T @ factors[j]`, with `factors` `(n, rank, m)`; particles have no factors.
+    `carried` is whatever else a filter takes along from one window to the next.
     """
 
     centres: Array
     weights: Array
     factors: Array | None = None
+    carried: object = None
 
     @classmethod
     def equally_weighted(cls, centres: Array, factors: Array | None = None) -> "Belief":
@@ -90,11 +92,26 @@ class Belief:
         rows = (live.centres - self.mean)[:, None]
         if live.factors is not None:
             rows = np.concatenate([rows, live.factors], axis=1)
-        return (np.sqrt(live.weights)[:, None, None] * rows).reshape(-1, rows.shape[2])
+        count, rank, size = rows.shape
+        return (np.sqrt(live.weights)[:, None, None] * rows).reshape(count * rank, size)
 
     def covariance(self) -> Array:
         factor = self.factor()
         return factor.T @ factor
+
+
+@dataclass(frozen=True, eq=False)
+class Innovation:
+    """An observation less the filter's forecast of it, measured by their combined spread.
+
+    `standardised` `(k,)` has each component in its own deviations, and NaN for the missing.
+    `statistic` is the normalised square of them all: if the filter is right, it is χ² with
+    `degrees` degrees of freedom, divided by that number, and so near 1.
+    """
+
+    standardised: Array
+    statistic: float
+    degrees: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +121,11 @@ class Estimate:
     `log_likelihood` is `log p(z | earlier data)`; a window of several observations books it on its
     last. `iterations` is a minimisation's mean count, and `lost` counts particles that blew up.
     `collapsed` says that the weight fell on one particle, or on the copies of one.
+
+    `inflation` is the factor by which the spread was multiplied, and `restarted` says that
+    `inflation="auto"` widened it to find the truth again. `Stream` fills in the rest: `rejected`
+    `(k,)` marks values past `outlier_threshold`, and `inconsistent` says that the data have
+    contradicted the forecasts for some time now.
     """
 
     step: int
@@ -112,3 +134,8 @@ class Estimate:
     iterations: float = 0.0
     lost: int = 0
     collapsed: bool = False
+    innovation: Innovation | None = None
+    inflation: float = 1.0
+    restarted: bool = False
+    rejected: Mask | None = None
+    inconsistent: bool = False

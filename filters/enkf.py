@@ -5,9 +5,10 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from implicitda.filters.base import Filter, Whole
-from implicitda.filters.belief import Belief, DivergenceError, Estimate
-from implicitda.filters.kalman import gaussian_update
+from implicitda.filters.base import Whole
+from implicitda.filters.belief import Belief, DivergenceError
+from implicitda.filters.families.inflating import Analysis, Inflating
+from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
@@ -16,22 +17,29 @@ from implicitda.models.model import Model
 _CHOLESKY_LIMIT = 1e12
 
 
-class EnKF(Filter):
+class EnKF(Inflating):
     """`analysis` is by perturbed observations, or by the symmetric square root.
 
     After it, `inflation` multiplies the anomalies, and `rotate` mixes them by a random rotation
-    that keeps their mean and covariance. A member that blows up is replaced by a copy of another.
+    that keeps their mean and covariance. With `inflation="auto"` it tunes itself. A member that
+    blows up is replaced by a copy of another.
     """
 
     particles: Annotated[Whole, Field(ge=2)] = 100
     analysis: Literal["perturbed", "square-root"] = "perturbed"
-    inflation: float = Field(default=1.0, ge=1)
     rotate: bool = False
 
     def start(self, model: Model, rng: np.random.Generator) -> Belief:
         return Belief.equally_weighted(model.sample_prior(rng, self.particles))
 
-    def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
+    @property
+    def sampling_bias(self) -> float:
+        """A gain that is fitted to the members narrows them too much; more so if perturbed."""
+        return (0.5 if self.analysis == "square-root" else 2) / (self.particles - 1)
+
+    def analyse(
+        self, window: Window, belief: Belief, is_linear: bool, rng: np.random.Generator
+    ) -> Analysis:
         likelihood = window.likelihoods[0]
         members = window.free_run(belief.centres, 0, window.length, rng)
         residuals = likelihood.residual(members)
@@ -43,55 +51,75 @@ class EnKF(Filter):
                 sound, np.arange(len(sound)), rng.choice(np.flatnonzero(sound), len(sound))
             )
             members, residuals = members[rows], residuals[rows]
-        log_likelihood = likelihood.log_normaliser
+        misfit = residuals.mean(axis=0)
+        spread = residuals - misfit
+        forecast = Forecast(misfit, 1 / np.sqrt(len(members) - 1) * spread)
+        prior = posterior = Belief.equally_weighted(members)
+        fit = square = 0.0
         if likelihood.size:
-            members, fit = self._analyse(members, residuals, rng)
-            log_likelihood += fit
-        beliefs = [Belief.equally_weighted(members)]
-        return window.estimates(beliefs, log_likelihood, lost=int((~sound).sum()))
+            inflation = self.fixed_inflation(window)
+            members, fit, square = self._conditioned(members, forecast, spread, inflation, rng)
+            posterior = Belief.equally_weighted(members)
+        estimates = window.estimates(
+            [posterior],
+            likelihood.log_normaliser + fit,
+            lost=int((~sound).sum()),
+            innovations=forecast.innovations(window, square),
+        )
+        before = prior.std if self.is_self_tuning else posterior.std
+        return Analysis(estimates, forecast, before / posterior.std)
 
     def work(self, model: Model, gap: int) -> tuple[float, float]:
         return self.particles * (1 + 1.5 / gap), 1 + 5 / gap
 
-    def _analyse(
-        self, members: Array, residuals: Array, rng: np.random.Generator
-    ) -> tuple[Array, float]:
+    def _conditioned(
+        self,
+        members: Array,
+        forecast: Forecast,
+        spread: Array,
+        inflation: float,
+        rng: np.random.Generator,
+    ) -> tuple[Array, float, float]:
+        """The new members, the log likelihood less its normaliser, and the innovation's χ²."""
         scale = 1 / np.sqrt(len(members) - 1)
-        mean, misfit = members.mean(axis=0), residuals.mean(axis=0)
-        anomalies, spread = members - mean, residuals - misfit
-        response = scale * spread
+        mean = members.mean(axis=0)
+        anomalies = members - mean
         if self.analysis == "square-root":
-            best, curvature, fit = gaussian_update(misfit, response)
-            shift = scale * best @ anomalies
-            anomalies = curvature.root(anomalies.T[None])[0].T
+            found = forecast.conditioned
+            fit, square = found.log_likelihood, found.square
+            shift = scale * found.best @ anomalies
+            anomalies = found.curvature.root(anomalies.T[None])[0].T
         else:
             perturbations = rng.standard_normal(spread.shape)
             spread += perturbations - perturbations.mean(axis=0)
-            increments, fit = _gain(np.vstack([misfit, spread]), response, anomalies)
+            misfits = np.vstack([forecast.misfit, spread])
+            increments, fit, square = _gain(misfits, forecast, anomalies)
             increments *= scale
             shift = increments[0]
             anomalies += increments[1:]
         if self.rotate:
             anomalies = _rotated(anomalies, rng)
-        if self.inflation != 1:
-            anomalies *= self.inflation
+        if inflation != 1:
+            anomalies *= inflation
         anomalies += mean + shift
-        return anomalies, fit
+        return anomalies, fit, square
 
 
-def _gain(misfits: Array, response: Array, anomalies: Array) -> tuple[Array, float]:
-    """`-misfits (I + YᵀY)⁻¹ Yᵀ anomalies` for the response Y, and the first misfit's log density.
+def _gain(misfits: Array, forecast: Forecast, anomalies: Array) -> tuple[Array, float, float]:
+    """`-misfits (I + YᵀY)⁻¹ Yᵀ anomalies` for the response Y, with the log density and the χ².
 
     The system is solved in the smaller of observation and ensemble space.
     """
     # scipy.linalg is slow to import, and most commands never get here.
     from scipy.linalg import cho_factor, cho_solve
 
+    response = forecast.response
     members, observed = response.shape
     if not np.vdot(response, response) < _CHOLESKY_LIMIT:
-        _, curvature, fit = gaussian_update(misfits[0], response)
+        found = forecast.conditioned
+        curvature = found.curvature
         scaled = misfits @ curvature.left[0].T / (1 + curvature.gains[0])
-        return -scaled @ (curvature.rows[0] @ anomalies), fit
+        return -scaled @ (curvature.rows[0] @ anomalies), found.log_likelihood, found.square
     gram = response.T @ response if observed < members else response @ response.T
     gram.flat[:: len(gram) + 1] += 1
     root = cho_factor(gram, lower=True, check_finite=False)
@@ -101,8 +129,9 @@ def _gain(misfits: Array, response: Array, anomalies: Array) -> tuple[Array, flo
         weights = -cho_solve(root, response, check_finite=False).T
     best = misfits[0] @ weights
     left = misfits[0] + best @ response
-    fit = float(-np.log(np.diag(root[0])).sum() - (best @ best + left @ left) / 2)
-    return np.linalg.multi_dot([misfits, weights, anomalies]), fit
+    square = float(best @ best + left @ left)
+    fit = float(-np.log(np.diag(root[0])).sum() - square / 2)
+    return np.linalg.multi_dot([misfits, weights, anomalies]), fit, square
 
 
 def _rotated(anomalies: Array, rng: np.random.Generator) -> Array:

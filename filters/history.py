@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from implicitda.filters.base import Filter
+from implicitda.filters.mixture import ImplicitMixture
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,9 @@ class History:
     revision: int = 1
 
 
-HISTORIES: dict[type[Filter], History] = {}
+HISTORIES: dict[type[Filter], History] = {
+    ImplicitMixture: History({"inflation": 1.0, "rank": 50, "split": "always"}),
+}
 
 
 def history(kind: type[Filter]) -> History:

@@ -140,8 +140,9 @@ def _closed_form(
     curvature = Curvature.of(response.mT)
     residual = likelihood.residual(stepped)
     best = curvature.regress(residual[None])[0]
-    residual += best @ response[0]
-    least = (np.vecdot(best, best) + np.vecdot(residual, residual)) / 2
+    left = residual + best @ response[0]
+    least = (np.vecdot(best, best) + np.vecdot(left, left)) / 2
     reference = rng.standard_normal((1, len(lineage), model.rank))
     states = model.add_noise(stepped[lineage], best[lineage] + curvature.root(reference)[0])
-    return Proposal([states], likelihood.log_normaliser + curvature.log_det_root - least[lineage])
+    log_weights = likelihood.log_normaliser + curvature.log_det_root - least[lineage]
+    return Proposal([states], log_weights, unsteered=residual[lineage], response=response[0])

@@ -1,59 +1,73 @@
 """The extended Kalman filter in square-root form. It is exact for a linear model."""
 
 import numpy as np
-from pydantic import Field
 
-from implicitda.filters.base import Filter
-from implicitda.filters.belief import Belief, DivergenceError, Estimate
-from implicitda.filters.numerics.curvature import Curvature
+from implicitda.filters.belief import Belief, DivergenceError
+from implicitda.filters.families.inflating import Analysis, Inflating
+from implicitda.filters.innovations.forecast import Forecast
+from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.factors import compress
+from implicitda.filters.numerics.laplace import laplace_fit
+from implicitda.filters.numerics.minimise import Minimum
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
 
 
-def gaussian_update(residual: Array, response: Array) -> tuple[Array, Curvature, float]:
-    """Condition `a ~ N(0, I)` on `residual + a @ response` being standard normal.
+class Kalman(Inflating):
+    """Linearises about the mean. `inflation` multiplies the spread after each analysis.
 
-    Returns the mean of a, its precision, and the log likelihood less the observation's normaliser.
+    With `inflation="auto"` it tunes itself, and its forecast is of second order.
     """
-    if not np.isfinite(residual @ residual + np.vdot(response, response)):
-        raise DivergenceError("the forecast blew up")
-    curvature = Curvature.of(response.T[None])
-    best = curvature.regress(residual[None, None])[0, 0]
-    left = residual + best @ response
-    return best, curvature, float(curvature.log_det_root[0] - (best @ best + left @ left) / 2)
-
-
-class Kalman(Filter):
-    """Linearises about the mean. `inflation` multiplies the spread after each analysis."""
-
-    inflation: float = Field(default=1.0, ge=1)
 
     def start(self, model: Model, rng: np.random.Generator) -> Belief:
         return Belief.prior(model)
 
-    def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
-        assert belief.factors is not None
-        model, likelihood = window.model, window.likelihoods[0]
-        mean, factor = belief.centres, belief.factors
-        for index in range(window.start, window.start + window.length):
-            moved = model.tangent(mean, index, factor)
-            factor = np.concatenate([moved, model.noise_factor.T[None]], axis=1)
-            mean = model.advance(mean, index)
-            if factor.shape[1] > 1.5 * model.size:
-                factor = compress(factor, model.size)
-        best, curvature, fit = gaussian_update(
-            likelihood.residual(mean)[0], likelihood.tangent(mean, factor)[0]
-        )
-        inflation = self.inflation if likelihood.size else 1.0
+    def analyse(
+        self, window: Window, belief: Belief, is_linear: bool, rng: np.random.Generator
+    ) -> Analysis:
+        likelihood = window.likelihoods[0]
+        if self.is_self_tuning and not is_linear and window.length:
+            mean, factor = _second_order_forecast(window, belief, rng)
+        else:
+            mean, factor = _forecast(window, belief)
+        forecast = Forecast(likelihood.residual(mean)[0], likelihood.tangent(mean, factor)[0])
+        fit = forecast.conditioned
         posterior = Belief.equally_weighted(
-            mean + best @ factor[0], inflation * curvature.root(factor.mT).mT
+            mean + fit.best @ factor[0],
+            self.fixed_inflation(window) * fit.curvature.root(factor.mT).mT,
         )
-        return window.estimates([posterior], likelihood.log_normaliser + fit)
+        estimates = window.estimates(
+            [posterior],
+            likelihood.log_normaliser + fit.log_likelihood,
+            innovations=forecast.innovations(window),
+        )
+        return Analysis(estimates, forecast, np.linalg.norm(factor[0], axis=0) / posterior.std)
 
     def work(self, model: Model, gap: int) -> tuple[float, float]:
         return 2 * model.size, 3
 
     def numbers_held(self, model: Model) -> int:
         return model.size**2
+
+
+def _forecast(window: Window, belief: Belief) -> tuple[Array, Array]:
+    assert belief.factors is not None
+    model, mean, factor = window.model, belief.centres, belief.factors
+    for index in range(window.start, window.start + window.length):
+        moved = model.tangent(mean, index, factor)
+        factor = np.concatenate([moved, model.noise_factor.T[None]], axis=1)
+        mean = model.advance(mean, index)
+        if factor.shape[1] > 1.5 * model.size:
+            factor = compress(factor, model.size)
+    return mean, factor
+
+
+def _second_order_forecast(
+    window: Window, belief: Belief, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    cost = Cost(window.split_at_first_observation()[0], belief.centres, belief.factors)
+    fit = laplace_fit(cost, Minimum.starting(cost), rng)
+    if not np.isfinite(fit.log_evidence[0]):
+        raise DivergenceError("the forecast blew up")
+    return fit.centres[0], compress(fit.factors[0], window.model.size)

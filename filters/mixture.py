@@ -5,64 +5,120 @@ observation. Here F also has the window's starting state among its unknowns. In 
 
 1. Merge the components into about sqrt(particles) parents.
 2. Resample: share the particles out among the parents by weight, at least one each.
-3. Split each parent into that many narrower children, where its forecast spreads most.
+3. Split each parent into that many narrower children, where its forecast spreads most, but only
+   if the window is far enough from linear for it, and narrower children would be much less so.
 4. Minimise F for each child, fit a Gaussian there, and weigh it by its evidence.
 
 With one particle this is an iterated reduced-rank Kalman smoother.
 """
 
+from collections.abc import Mapping
+from functools import partial
+from itertools import repeat
 from math import isqrt
+from typing import Any, Literal
 
 import numpy as np
+from pydantic import model_validator
 
 from implicitda.filters.base import Count
-from implicitda.filters.belief import Belief, Estimate
-from implicitda.filters.families.minimising import GaussianMinimising
-from implicitda.filters.numerics.components import ChildCost, Children, merge, split
+from implicitda.filters.belief import Belief
+from implicitda.filters.families.inflating import Analysis, Inflation
+from implicitda.filters.families.minimising import FIXED_RANK, GaussianMinimising, Rank
+from implicitda.filters.innovations.forecast import Forecast
+from implicitda.filters.numerics.components import ChildCost, Children, merge, paying_splits, split
 from implicitda.filters.numerics.cost import Cost, blocks
-from implicitda.filters.numerics.laplace import laplace_fit
+from implicitda.filters.numerics.laplace import LaplaceFit
 from implicitda.filters.numerics.resampling import has_collapsed, reweigh, systematic
 from implicitda.filters.window import Window
+from implicitda.models.model import Model
+
+# Splitting is tried where a line misses this share of the variance, divided by `particles` and by
+# the number of parents: once the posterior is no Gaussian, less is enough to keep it so.
+_NONLINEAR = 3.0
+# Components are one Gaussian in effect once their centres make up less of every variance than this.
+_COINCIDING = 0.2
 
 
 class ImplicitMixture(GaussianMinimising):
-    """A mixture of `particles` Gaussians. More of them follow posteriors further from Gaussian."""
+    """A mixture of up to `particles` Gaussians, which follows posteriors that are far from one.
+
+    By default it needs no tuning. A number for `inflation` means that you tune it yourself: `rank`
+    is then 50 and `split` is "always", unless you set them too.
+    """
 
     particles: Count = 10
+    inflation: Inflation = "auto"
+    rank: Rank = "auto"
+    split: Literal["auto", "always"] = "auto"
 
-    def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
-        parents = merge(belief, isqrt(self.particles), self.rank, rng)
+    @model_validator(mode="before")
+    @classmethod
+    def _follow_inflation(cls, given: Any) -> Any:
+        defaults = {name: each.default for name, each in cls.model_fields.items()}
+        if not isinstance(given, Mapping) or {**defaults, **given}["inflation"] == "auto":
+            return given
+        by_hand = {"rank": FIXED_RANK, "split": "always"}
+        return {**{key: each for key, each in by_hand.items() if defaults[key] == "auto"}, **given}
+
+    @property
+    def measures_linearity(self) -> bool:
+        return super().measures_linearity or self.split == "auto"
+
+    def analyse(
+        self, window: Window, belief: Belief, is_linear: bool, rng: np.random.Generator
+    ) -> Analysis:
+        shorten = partial(self.shortened, is_linear=is_linear)
+        parents = merge(belief, self._parent_count(belief), shorten, rng)
         parents = Belief(parents.centres, parents.weights, self.background(window, parents))
-        cost = ChildCost(window, parents, self._families(window, parents, rng))
+        cost = ChildCost(window, parents, self._families(window, parents, is_linear, rng))
         shares = cost.weights
 
-        fits, iterations = [], []
-        for block in blocks(len(shares), window, cost.size * len(window.offsets)):
-            part = cost.take(np.arange(len(shares))[block])
-            found = self.minimise(part)
-            fits.append(laplace_fit(part, found, self.rank))
-            iterations.append(found.iterations)
-        evidence = np.concatenate([fit.log_evidence for fit in fits])
-        weights, log_likelihood, lost = reweigh(shares, evidence)
-        centres = np.concatenate([fit.centres for fit in fits], axis=1)
-        factors = np.concatenate([fit.factors for fit in fits], axis=1)
-        beliefs = [Belief(each, weights, rows) for each, rows in zip(centres, factors, strict=True)]
-        mean_iterations = float(np.hstack(iterations).mean())
-        return window.estimates(
-            beliefs, log_likelihood, mean_iterations, lost, has_collapsed(weights)
+        parts = blocks(len(shares), window, cost.size * len(window.offsets))
+        fits, iterations = zip(
+            *(self.fit(cost.take(np.arange(len(shares))[each]), is_linear, rng) for each in parts),
+            strict=True,
         )
+        fit = LaplaceFit.joined(fits)
+        weights, log_likelihood, lost = reweigh(shares, fit.log_evidence)
+        forecast = Forecast.pooled(shares, fit.misfits, fit.responses)
+        estimates = window.estimates(
+            list(map(Belief, fit.centres, repeat(weights), fit.factors)),
+            log_likelihood,
+            float(np.hstack(iterations).mean()),
+            lost,
+            # Otherwise one component may well be all that the data call for.
+            self.split == "always" and has_collapsed(weights),
+            forecast.innovations(window),
+        )
+        return Analysis(estimates, forecast, fit.shrinkage[weights.argmax()])
+
+    def work(self, model: Model, gap: int) -> tuple[float, float]:
+        states, calls = super().work(model, gap)
+        return states * (self.particles if self.split == "always" else 1), calls
+
+    def _parent_count(self, belief: Belief) -> int:
+        if self.split == "auto" and len(belief.weights) > 1:
+            between = Belief(belief.centres, belief.weights).std
+            if (between**2 <= _COINCIDING * belief.std**2).all():
+                return 1
+        return isqrt(self.particles)
 
     def _families(
-        self, window: Window, parents: Belief, rng: np.random.Generator
+        self, window: Window, parents: Belief, is_linear: bool, rng: np.random.Generator
     ) -> list[Children]:
         count = len(parents.weights)
         extra = systematic(parents.weights, self.particles - count, rng.random())
+        sizes = 1 + np.bincount(extra, minlength=count)
         whole = Cost(window, parents.centres, parents.factors)
-        families = []
-        for parent, children in enumerate(1 + np.bincount(extra, minlength=count)):
-            sensitivity = np.zeros((whole.size, 0))
-            if children > 1:
+        families = [Children.unsplit(whole.size)] * count
+        if self.split == "always":
+            for parent in np.flatnonzero(sizes > 1).tolist():
                 cost = whole.take(np.array([parent]))
                 sensitivity = cost.linearise(cost.free_run())[1][-1][0]
-            families.append(split(sensitivity, children, rng))
+                families[parent] = split(sensitivity, sizes[parent], rng)
+        elif whole.size and self.particles > 1 and not is_linear:
+            threshold = _NONLINEAR / (self.particles * count)
+            for parent, children in paying_splits(whole, sizes, threshold, rng).items():
+                families[parent] = children
         return families

@@ -16,8 +16,11 @@ def bootstrap(
     states = [forecast(window, parents, lineage, window.offsets[0], rng)]
     for first, last in pairwise(window.offsets):
         states.append(window.free_run(states[-1], first, last, rng))
-    densities = [each.log_density(x) for each, x in zip(window.likelihoods, states, strict=True)]
-    return Proposal(states, np.sum(densities, axis=0))
+    residuals = [each.residual(x) for each, x in zip(window.likelihoods, states, strict=True)]
+    densities = [
+        each.log_density_of(r) for each, r in zip(window.likelihoods, residuals, strict=True)
+    ]
+    return Proposal(states, np.sum(densities, axis=0), unsteered=np.hstack(residuals))
 
 
 class SIR(ParticleFilter):

@@ -8,10 +8,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from implicitda.filters.belief import Belief, DivergenceError, Estimate
+from implicitda.filters.belief import Belief, DivergenceError
+from implicitda.filters.families.inflating import Analysis
 from implicitda.filters.families.minimising import GaussianMinimising
+from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.numerics.cost import Cost
-from implicitda.filters.numerics.laplace import laplace_fit
 from implicitda.filters.window import Window
 
 
@@ -20,18 +21,26 @@ class WeakVariational(GaussianMinimising):
 
     _forced: ClassVar[bool] = True
 
-    def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
+    def analyse(
+        self, window: Window, belief: Belief, is_linear: bool, rng: np.random.Generator
+    ) -> Analysis:
         background = self.background(window, belief)
         if not self._forced:
             model_error = np.sqrt(window.length) * window.model.noise_factor.T[None]
             background = np.concatenate([background, model_error], axis=1)
         cost = Cost(window, belief.centres, background, forced=self._forced)
-        found = self.minimise(cost)
-        fit = laplace_fit(cost, found, self.rank)
+        fit, iterations = self.fit(cost, is_linear, rng)
         if not np.isfinite(fit.log_evidence[0]):
             raise DivergenceError("the trajectory blew up")
         beliefs = list(map(Belief.equally_weighted, fit.centres, fit.factors))
-        return window.estimates(beliefs, fit.log_evidence.item(), found.iterations.item())
+        forecast = Forecast(fit.misfits[0], fit.responses[0])
+        estimates = window.estimates(
+            beliefs,
+            fit.log_evidence.item(),
+            iterations.item(),
+            innovations=forecast.innovations(window),
+        )
+        return Analysis(estimates, forecast, fit.shrinkage[0])
 
 
 class StrongVariational(WeakVariational):

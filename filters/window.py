@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from implicitda.filters.belief import Belief, Estimate, Observation
+from implicitda.filters.belief import Belief, Estimate, Innovation, Observation
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
 from implicitda.models.sensor import Likelihood
@@ -70,13 +70,27 @@ class Window:
         iterations: float = 0.0,
         lost: int = 0,
         collapsed: bool = False,
+        innovations: Sequence[Innovation] | None = None,
     ) -> list[Estimate]:
-        """An estimate for each observation; the last carries the window's diagnostics."""
+        """An estimate for each observation; the last carries the window's diagnostics.
+
+        Without `innovations`, `Stream` makes a small forecast of its own to find them.
+        """
+        known: Sequence[Innovation | None] = [None] * len(beliefs)
+        known = innovations or known
         *earlier, last = (
-            Estimate(self.start + offset, belief, iterations=iterations)
-            for offset, belief in zip(self.offsets, beliefs, strict=True)
+            Estimate(self.start + offset, belief, iterations=iterations, innovation=innovation)
+            for offset, belief, innovation in zip(self.offsets, beliefs, known, strict=True)
         )
         return [
             *earlier,
             replace(last, log_likelihood=log_likelihood, lost=lost, collapsed=collapsed),
         ]
+
+    def split_at_first_observation(self) -> tuple["Window", "Window"]:
+        """The forecast up to the first observation, and the rest of the window."""
+        first = self.offsets[0]
+        nothing = Observation(self.start + first, np.full(self.model.observation_size, np.nan))
+        offsets = tuple(offset - first for offset in self.offsets)
+        rest = replace(self, start=nothing.step, offsets=offsets)
+        return Window.covering(self.model, self.start, [nothing]), rest

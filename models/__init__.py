@@ -6,6 +6,7 @@ This is the lowest layer. It imports numpy and scipy, and neither stores nor pri
 from implicitda.models.autodiff import jax_model
 from implicitda.models.builtin.geomagnetic.model import geomagnetic
 from implicitda.models.builtin.heat import heat
+from implicitda.models.builtin.kuramoto_sivashinsky import kuramoto_sivashinsky
 from implicitda.models.builtin.linear import linear
 from implicitda.models.builtin.lorenz import lorenz63, lorenz96
 from implicitda.models.check import Finding, check_model
@@ -22,6 +23,7 @@ __all__ = [
     "geomagnetic",
     "heat",
     "jax_model",
+    "kuramoto_sivashinsky",
     "linear",
     "lorenz63",
     "lorenz96",

@@ -1,5 +1,6 @@
 """Array types, and checked conversion of what users pass as vectors and covariances."""
 
+from collections.abc import Sequence
 from math import prod
 from typing import Any
 
@@ -98,3 +99,11 @@ def times(rows: Array, matrix: Array) -> Array:
     leading = rows.shape[:-1]
     product = rows.reshape(prod(leading), rows.shape[-1]) @ matrix
     return product.reshape(*leading, matrix.shape[1])
+
+
+def selection(name: str, indices: Sequence[int] | None, size: int) -> Array:
+    """The rows of the identity at `indices`; by default all."""
+    if indices is None:
+        return np.eye(size)
+    require(all(0 <= i < size for i in indices), f"{name} must list indices from 0 to {size - 1}")
+    return np.eye(size)[list(indices)]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from implicitda.models.builtin.geomagnetic.model import geomagnetic
 from implicitda.models.builtin.heat import heat
+from implicitda.models.builtin.kuramoto_sivashinsky import kuramoto_sivashinsky
 from implicitda.models.builtin.linear import linear
 from implicitda.models.builtin.lorenz import lorenz63, lorenz96
 from implicitda.models.model import Model
@@ -11,6 +12,7 @@ from implicitda.models.model import Model
 MODELS: dict[str, Callable[..., Model]] = {
     "geomagnetic": geomagnetic,
     "heat": heat,
+    "kuramoto-sivashinsky": kuramoto_sivashinsky,
     "linear": linear,
     "lorenz63": lorenz63,
     "lorenz96": lorenz96,

@@ -38,8 +38,9 @@ class _Whitening:
     def __init__(self, sensor: "Sensor", present: Mask) -> None:
         self.present = present
         root = np.linalg.cholesky(sensor.covariance[np.ix_(present, present)])
-        diagonal = np.diag(root)
-        self.inverse_root = np.linalg.inv(root).T if np.tril(root, -1).any() else 1 / diagonal
+        diagonal, is_correlated = np.diag(root), np.tril(root, -1).any()
+        self.root = root.T if is_correlated else diagonal
+        self.inverse_root = np.linalg.inv(root).T if is_correlated else 1 / diagonal
         self.log_normaliser = -np.log(diagonal).sum() - len(root) * np.log(2 * np.pi) / 2
         self.operator: Array | None = None
         self.support = slice(None)
@@ -95,6 +96,7 @@ class Likelihood:
         self._sensor = sensor
         self._whiten = whitening
         self._time = time
+        self.present = whitening.present
         self.size = int(whitening.present.sum())
         self.log_normaliser = float(whitening.log_normaliser)
         self.is_linear = sensor.is_linear or self.size == 0
@@ -113,8 +115,22 @@ class Likelihood:
         predicted -= self._target
         return predicted
 
+    def standardised(self, misfit: Array, response: Array) -> Array:
+        """`(z - forecast) / deviation` for each of the k components, with NaN for the missing.
+
+        The forecast's residual has the mean `misfit`, and the rows `response` as its spread.
+        """
+        root, variance = self._whiten.root, np.ones(self.size)
+        if root.ndim == 2:
+            misfit, response, variance = misfit @ root, response @ root, (root * root).sum(axis=0)
+        result = np.full(len(self.present), np.nan)
+        result[self.present] = -misfit / np.sqrt(variance + np.vecdot(response.T, response.T))
+        return result
+
     def log_density(self, states: Array) -> Array:
-        residual = self.residual(states)
+        return self.log_density_of(self.residual(states))
+
+    def log_density_of(self, residual: Array) -> Array:
         density: Array = self.log_normaliser - np.vecdot(residual, residual) / 2
         return density
 

@@ -7,14 +7,28 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from implicitda.pipeline.data.assimilation import CollapseWarning, assimilate
+    from implicitda.pipeline.data.assimilation import assimilate
+    from implicitda.pipeline.data.diagnosis import (
+        CollapseWarning,
+        InconsistencyWarning,
+        LostParticlesWarning,
+    )
     from implicitda.pipeline.store.folder import RunError
     from implicitda.pipeline.store.opening import open_results
 
-__all__ = ["CollapseWarning", "RunError", "assimilate", "open_results"]
+__all__ = [
+    "CollapseWarning",
+    "InconsistencyWarning",
+    "LostParticlesWarning",
+    "RunError",
+    "assimilate",
+    "open_results",
+]
 
 _MODULES = {
-    "CollapseWarning": "data.assimilation",
+    "CollapseWarning": "data.diagnosis",
+    "InconsistencyWarning": "data.diagnosis",
+    "LostParticlesWarning": "data.diagnosis",
     "RunError": "store.folder",
     "assimilate": "data.assimilation",
     "open_results": "store.opening",

@@ -1,4 +1,4 @@
-"""What a family of filters shares: the particle loop, and the options of those that minimise.
+"""What a family of filters shares: the particle loop, the options for minimising, and inflation.
 
-These are base classes. They import `numerics`, and no method.
+These are base classes. They import `innovations` and `numerics`, and no method.
 """

@@ -1,17 +1,29 @@
 """Options that several filters share, with the behaviour that they choose."""
 
-from typing import Literal
+from dataclasses import replace
+from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field
 
-from implicitda.filters.base import Count, Filter, Positive
+from implicitda.filters.base import Count, Filter, Positive, or_auto
 from implicitda.filters.belief import Belief
+from implicitda.filters.families.inflating import Inflating
 from implicitda.filters.numerics.cost import Cost
+from implicitda.filters.numerics.factors import compress, compress_by_spectrum
+from implicitda.filters.numerics.laplace import LaplaceFit, laplace_fit
 from implicitda.filters.numerics.minimise import Minimum, gauss_newton, lbfgs
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
+
+Rank = Annotated[Count | Literal["auto"], or_auto("a whole number of at least 1")]
+
+FIXED_RANK = 50
+# With rank = "auto": the share of the variance that may be dropped, the directions that are too
+# few to be worth cutting, and the memory for all the covariances.
+_DROPPED = 1e-6
+_FEWEST = 16
+_HELD_NUMBERS = 40_000_000
 
 
 class Minimising(Filter):
@@ -30,36 +42,65 @@ class Minimising(Filter):
         return gauss_newton(cost, self.tolerance, self.max_iterations)
 
 
-class GaussianMinimising(Minimising):
+class GaussianMinimising(Minimising, Inflating):
     """The options of the filters that carry a Gaussian of at most `rank` directions.
 
-    `inflation` multiplies its spread before each window of `window` observations.
+    With `rank="auto"` its spectrum decides how many. `inflation` multiplies its spread before each
+    window of `window` observations.
     """
 
-    rank: Count = 50
-    inflation: float = Field(default=1.0, ge=1)
+    rank: Rank = FIXED_RANK
     window: Count = 1
     tolerance: Positive = 0.05
+
+    @property
+    def measures_linearity(self) -> bool:
+        return self.is_self_tuning or self.rank == "auto"
 
     def start(self, model: Model, rng: np.random.Generator) -> Belief:
         return Belief.prior(model)
 
     def background(self, window: Window, belief: Belief) -> Array:
-        """The factors that a window starts with. A mere forecast is not inflated."""
+        """The factors that a window starts with."""
         assert belief.factors is not None
-        return self.inflation * belief.factors if window.observed else belief.factors
+        return self.fixed_inflation(window) * belief.factors if window.observed else belief.factors
+
+    def fit(
+        self, cost: Cost, is_linear: bool, rng: np.random.Generator
+    ) -> tuple[LaplaceFit, Array]:
+        """The Gaussians at the minima, with their rows cut down, and the iterations taken."""
+        if is_linear:
+            found = gauss_newton(cost, self.tolerance, self.max_iterations, sketch=False)
+        else:
+            found = self.minimise(cost)
+        fit = laplace_fit(cost, found, rng if self.is_self_tuning and not is_linear else None)
+        factors = [self.shortened(rows, is_linear) for rows in fit.factors]
+        return replace(fit, factors=factors), found.iterations
+
+    def shortened(self, rows: Array, is_linear: bool) -> Array:
+        if self.rank != "auto":
+            return compress(rows, self.rank)
+        most = self._most_directions(rows.shape[-1])
+        return compress_by_spectrum(rows, 0.0 if is_linear else _DROPPED, _FEWEST, most)
 
     def notes(self, model: Model) -> list[str]:
         needed = min(max(model.rank, model.initial_factor.shape[1]), model.size)
+        most = self._most_directions(model.size)
         dropped = (
-            f"Note: the model's noise or prior has {needed} directions, and rank = {self.rank} "
+            f"Note: the model's noise or prior has {needed} directions, and rank = {most} "
             "drops the rest, which makes the spread too small; raise rank."
         )
-        return super().notes(model) + [dropped] * (needed > self.rank)
+        return super().notes(model) + [dropped] * (needed > most)
 
     def work(self, model: Model, gap: int) -> tuple[float, float]:
-        directions = min(self.rank, model.size) + model.rank * gap * self.window / 2
-        return self.ensemble_size * (3 * directions + 200 / gap), 20
+        rank = FIXED_RANK if self.rank == "auto" else self.rank
+        directions = min(rank, model.size) + model.rank * gap * self.window / 2
+        return 3 * directions + 200 / gap, 20
 
     def numbers_held(self, model: Model) -> int:
-        return super().numbers_held(model) * min(self.rank, model.size)
+        return super().numbers_held(model) * min(self._most_directions(model.size), model.size)
+
+    def _most_directions(self, size: int) -> int:
+        if self.rank != "auto":
+            return self.rank
+        return max(FIXED_RANK, _HELD_NUMBERS // (size * self.ensemble_size))

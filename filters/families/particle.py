@@ -5,13 +5,14 @@ window, so that estimates are taken before it and a proposal can share work amon
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pydantic import Field
 
 from implicitda.filters.base import Count, Filter
 from implicitda.filters.belief import Belief, Estimate
+from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.numerics.resampling import has_collapsed, jittered, reweigh, systematic
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices
@@ -23,11 +24,15 @@ class Proposal:
     """Particles `(n, m)` at each observation of a window, and their weights' log increments.
 
     The increments keep their normalising constants: their mean is the marginal likelihood.
+    `unsteered` `(n, K)` are the particles' residuals before the data moved them, if they are at
+    hand, and `response` `(q, K)` the spread that noise adds to each. They spare a forecast.
     """
 
     states: list[Array]
     log_weights: Array
     iterations: float = 0.0
+    unsteered: Array | None = None
+    response: Array | None = None
 
 
 class ParticleFilter(Filter):
@@ -55,11 +60,20 @@ class ParticleFilter(Filter):
         # A particle can blow up in variables that no observation sees.
         last = proposal.states[-1]
         increments = np.where(np.isfinite(np.vecdot(last, last)), proposal.log_weights, np.nan)
+        innovations = None
+        if proposal.unsteered is not None:
+            expected = Forecast.pooled(weights, proposal.unsteered)
+            if proposal.response is not None:
+                rows = np.vstack([expected.response, proposal.response])
+                expected = replace(expected, response=rows)
+            innovations = expected.innovations(window)
         weights, log_likelihood, lost = reweigh(weights, increments)
         beliefs = [Belief(states, weights) for states in proposal.states]
         by_parent = np.bincount(lineage, weights).astype(float)
         collapsed = has_collapsed(weights) or has_collapsed(by_parent)
-        return window.estimates(beliefs, log_likelihood, proposal.iterations, lost, collapsed)
+        return window.estimates(
+            beliefs, log_likelihood, proposal.iterations, lost, collapsed, innovations
+        )
 
     def _resampled(self, belief: Belief, rng: np.random.Generator) -> tuple[Array, Indices, Array]:
         count = self.particles

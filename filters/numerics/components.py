@@ -1,5 +1,6 @@
 """Merging and splitting of Gaussian components. Both keep the mean and the covariance."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,7 +9,8 @@ import numpy as np
 from implicitda.filters.belief import Belief
 from implicitda.filters.numerics.cost import Cost, Trajectory
 from implicitda.filters.numerics.curvature import Curvature
-from implicitda.filters.numerics.factors import compress
+from implicitda.filters.numerics.factors import stacked
+from implicitda.filters.numerics.nonlinearity import missed_by_a_line
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices
 
@@ -16,10 +18,16 @@ _NEGLIGIBLE_WEIGHT = 1e-9
 # A child has n^-_FINENESS of its parent's volume, so n of them both narrow and overlap as n grows.
 _FINENESS = 0.6
 _WORTH_SPLITTING = 0.9
+_VARIANCE_LEFT = 0.3
 
 
-def merge(belief: Belief, count: int, rank: int, rng: np.random.Generator) -> Belief:
-    """Group neighbouring components into at most `count`, each with its group's moments."""
+def merge(
+    belief: Belief, count: int, shorten: Callable[[Array], Array], rng: np.random.Generator
+) -> Belief:
+    """Group neighbouring components into at most `count`, each with its group's moments.
+
+    `shorten` cuts down the rows of a group's covariance.
+    """
     assert belief.factors is not None
     kept = belief.weights > _NEGLIGIBLE_WEIGHT * belief.weights.max()
     centres, factors = belief.centres[kept], belief.factors[kept]
@@ -33,10 +41,8 @@ def merge(belief: Belief, count: int, rank: int, rng: np.random.Generator) -> Be
         Belief(centres[each], weights[each] / total, factors[each])
         for each, total in zip(members, totals, strict=True)
     ]
-    merged = [compress(part.factor(), rank) for part in parts]
-    longest = max(map(len, merged))
-    padded = [np.pad(rows, ((0, longest - len(rows)), (0, 0))) for rows in merged]
-    return Belief(np.array([part.mean for part in parts]), totals, np.array(padded))
+    merged = stacked([shorten(part.factor())[None] for part in parts])
+    return Belief(np.array([part.mean for part in parts]), totals, merged)
 
 
 def _group(points: Array, weights: Array, count: int, rng: np.random.Generator) -> Indices:
@@ -66,6 +72,14 @@ class Children:
     axes: Array
     widths: Array
 
+    @classmethod
+    def unsplit(cls, size: int) -> "Children":
+        return cls(np.zeros((1, size)), np.ones(1), np.zeros((0, size)), np.zeros(0))
+
+    def narrow(self, vectors: Array) -> Array:
+        """T applied to `(..., d)`."""
+        return vectors - (vectors @ self.axes.T * (1 - self.widths)) @ self.axes
+
 
 def split(sensitivity: Array, count: int, rng: np.random.Generator) -> Children:
     """Split the unknowns where they spread the forecast most; `sensitivity` is `(d, m)`.
@@ -83,10 +97,31 @@ def split(sensitivity: Array, count: int, rng: np.random.Generator) -> Children:
     widths = np.exp(levels.max(initial=-np.inf)) / spreads
     widths = widths[widths < _WORTH_SPLITTING]
     if not widths.size:
-        return Children(np.zeros((1, size)), np.ones(1), np.zeros((0, size)), widths)
+        return Children.unsplit(size)
     axes = principal.rows[0, order[: len(widths)]] / spreads[: len(widths), None]
     points, shares = _normal_rule(count, len(widths), rng)
     return Children(points * np.sqrt(1 - widths**2) @ axes, shares, axes, widths)
+
+
+def paying_splits(
+    cost: Cost, counts: Indices, threshold: float, rng: np.random.Generator
+) -> dict[int, Children]:
+    """The problems that gain by being split into `counts` children, with those children.
+
+    A line must miss more than `threshold` of the variance, and the children must be much narrower
+    than their parent. In many directions at once, a few children are not.
+    """
+    parents = np.flatnonzero((missed_by_a_line(cost, rng) > threshold) & (counts > 1))
+    if not parents.size:
+        return {}
+    part, found = cost.take(parents), {}
+    sensitivities = part.linearise(part.free_run())[1][-1]
+    for parent, sensitivity in zip(parents.tolist(), sensitivities, strict=True):
+        children = split(sensitivity, counts[parent], rng)
+        left = np.linalg.norm(children.narrow(sensitivity.T)) / np.linalg.norm(sensitivity)
+        if left**2 < max(_VARIANCE_LEFT, counts[parent] ** -0.5):
+            found[parent] = children
+    return found
 
 
 def _normal_rule(count: int, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -134,6 +169,9 @@ class ChildCost(Cost):
         at = super().run(self._shifts + self._narrow(unknowns[:, None])[:, 0])
         value = self._misfit(at.residual, at.path) + np.vecdot(unknowns, unknowns) / 2
         return Trajectory(unknowns, at.path, at.residual, value)
+
+    def outcomes(self, points: Array) -> tuple[Array, Array]:
+        return super().outcomes(self._shifts[:, None] + self._narrow(points))
 
     def push(self, at: Trajectory, directions: Array) -> Array:
         return super().push(at, self._narrow(directions))

@@ -99,6 +99,25 @@ class Cost:
         value = self._misfit(residual, path) + np.vecdot(unknowns, unknowns) / 2
         return Trajectory(unknowns, path, residual, value)
 
+    def outcomes(self, points: Array) -> tuple[Array, Array]:
+        """For `(n, p, d)` unknowns: the observed states `(times, n, p, m)`, and the residuals."""
+        shape = (*points.shape[:2], -1)
+        states: Array = self.starts[:, None] + self._start_shift(points)
+        observed, residuals = [], []
+        for offset in range(self.window.length + 1):
+            flat = states.reshape(-1, self.model.size)
+            if offset > 0:
+                stepped = self.model.advance(flat, self.window.start + offset - 1)
+                states = stepped.reshape(shape)
+                if len(self._noise):
+                    states = states + times(points[..., self._noise_of(offset - 1)], self._noise)
+            if offset in self._observed:
+                likelihood = self._observed[offset][0]
+                residual = likelihood.residual(states.reshape(flat.shape))
+                observed.append(states)
+                residuals.append(residual.reshape(*shape[:2], likelihood.size))
+        return np.array(observed), np.concatenate(residuals, axis=2)
+
     def free_run(self) -> Trajectory:
         return self.run(np.zeros((len(self.starts), self.size)))
 

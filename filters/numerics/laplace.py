@@ -1,28 +1,53 @@
 """The Gaussian that fits F at its minimum, carried to the observation times."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.curvature import Curvature
-from implicitda.filters.numerics.factors import compress
+from implicitda.filters.numerics.factors import stacked
 from implicitda.filters.numerics.minimise import Minimum
+from implicitda.filters.numerics.nonlinearity import bent
 from implicitda.filters.numerics.sketch import with_residual
 from implicitda.models.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
 class LaplaceFit:
-    """`centres` `(times, n, m)`, `factors` `(times, n, rank, m)`, and each problem's evidence."""
+    """`centres` `(times, n, m)` with rows `factors` for each time, and each problem's evidence.
+
+    `misfits` `(n, K)` and `responses` `(n, q, K)` are the residuals' forecast, by the derivatives
+    at the minimum. `shrinkage` `(n, m)` is the last state's deviation before the data over that
+    after.
+    """
 
     centres: Array
-    factors: Array
+    factors: list[Array]
     log_evidence: Array
+    misfits: Array
+    responses: Array
+    shrinkage: Array
+
+    @classmethod
+    def joined(cls, fits: Sequence["LaplaceFit"]) -> "LaplaceFit":
+        """The problems of all `fits`, in order."""
+        return cls(
+            np.concatenate([each.centres for each in fits], axis=1),
+            [stacked(rows) for rows in zip(*(each.factors for each in fits), strict=True)],
+            np.concatenate([each.log_evidence for each in fits]),
+            np.concatenate([each.misfits for each in fits]),
+            stacked([each.responses for each in fits]),
+            np.concatenate([each.shrinkage for each in fits]),
+        )
 
 
-def laplace_fit(cost: Cost, found: Minimum, rank: int) -> LaplaceFit:
-    """Exact for a linear model. A problem that blew up gets a log evidence of minus infinity."""
+def laplace_fit(cost: Cost, found: Minimum, probes: np.random.Generator | None) -> LaplaceFit:
+    """Exact for a linear model. With `probes`, the model's terms of second order are added.
+
+    A problem that blew up gets a log evidence of minus infinity.
+    """
     at = found.at
     jacobian, sensitivities = cost.linearise(at)
     if found.directions is None:
@@ -37,11 +62,18 @@ def laplace_fit(cost: Cost, found: Minimum, rank: int) -> LaplaceFit:
     step[~(gain < 1)], gain[~(gain < 1)] = 0.0, 0.0
     log_evidence = cost.window.log_normaliser + curvature.log_det_root - at.value + gain
 
-    centres, factors = cost.observed_states(at), []
-    for centre, sensitivity in zip(centres, sensitivities, strict=True):
-        centre += (step[:, None] @ sensitivity)[:, 0]
-        spread = curvature.root(sensitivity.mT).mT
+    if probes is not None and cost.size and cost.window.length:
+        derivatives = jacobian, sensitivities
+        centres, factors = bent(cost, at.unknowns + step, curvature, derivatives, probes)
+    else:
+        centres = cost.observed_states(at)
+        for centre, sensitivity in zip(centres, sensitivities, strict=True):
+            centre += (step[:, None] @ sensitivity)[:, 0]
+        factors = [curvature.root(sensitivity.mT).mT for sensitivity in sensitivities]
+    shrinkage = np.linalg.norm(sensitivities[-1], axis=1) / np.linalg.norm(factors[-1], axis=1)
+    for spread in factors:
         blown_up = ~np.isfinite(np.einsum("ndm,ndm->n", spread, spread) + at.value)
         spread[blown_up], log_evidence[blown_up] = 0.0, -np.inf
-        factors.append(compress(spread, rank))
-    return LaplaceFit(centres, np.array(factors), log_evidence)
+    misfits = at.residual - np.vecdot(jacobian, at.unknowns[:, None])
+    responses = np.sqrt(curvature.gains)[..., None] * curvature.left
+    return LaplaceFit(centres, factors, log_evidence, misfits, responses, shrinkage)

@@ -94,13 +94,14 @@ def steepest_descent(cost: Cost, relative_change: float, max_iterations: int) ->
     return found
 
 
-def gauss_newton(cost: Cost, tolerance: float, max_iterations: int) -> Minimum:
-    """Gauss-Newton with a line search, from the free run."""
+def gauss_newton(cost: Cost, tolerance: float, max_iterations: int, sketch: bool = True) -> Minimum:
+    """Gauss-Newton with a line search, from the free run. A `sketch` may stand in for J."""
     found = Minimum.starting(cost)
     active = found.finite
     if not (active.size and cost.size and cost.window.observed):
         return found
-    found.directions = responsive_directions(cost.take(active), found.at.take(active))
+    if sketch:
+        found.directions = responsive_directions(cost.take(active), found.at.take(active))
     gradients_are_cheap = cost.model.has_adjoint and cost.forward_work > 20 * cost.window.length
     settled = np.zeros(len(found.iterations), dtype=bool)
     for _ in range(max_iterations):

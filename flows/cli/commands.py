@@ -40,6 +40,8 @@ def status(path: Path) -> None:
         f"{state}: {progress.done:,} done, {progress.diverged:,} diverged, {progress.failed:,} "
         f"failed, {progress.pending:,} pending"
     )
+    if progress.inconsistent:
+        output.print(f"inconsistent: {progress.inconsistent:,} of those done")
     if not progress.complete:
         left = progress.remaining_seconds
         unit = "" if progress.running else " of CPU"
@@ -79,7 +81,7 @@ def assimilate(config_file: Path, data: Path, out: Path, overwrite: bool) -> Non
         errors.print(f"warning: {warning.message}")
     total = result["log_likelihood"].sum().item()
     output.print(f"{result.sizes['time']:,} estimates; log likelihood {total:.6g}")
-    output.print(f"Results: {out / 'estimate.csv'}")
+    output.print(f"Results: {out / 'estimate.csv'}; check the fit in {out / 'innovations.png'}")
 
 
 def check(name: str, steps: int | None) -> None:

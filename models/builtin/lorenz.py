@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from implicitda.models.arrays import Array
+from implicitda.models.arrays import Array, selection
 from implicitda.models.builtin.runge_kutta import RungeKutta, VectorField
 from implicitda.models.errors import require, unknown
 from implicitda.models.functions import StateFunction
@@ -152,14 +152,14 @@ def _assemble(
     require(min(noise, initial_variance) >= 0, "noise and initial_variance cannot be negative")
     require(observation_variance > 0, "observation_variance must be positive")
     require(observed is None or len(observed), "observed must list at least one variable")
-    selection = _select("observed", observed, mean.size)
+    chosen = selection("observed", observed, mean.size)
     power = _POWERS[kind]
     observation: StateFunction | Array = (
-        selection if power == 1 else lambda states, time: (states @ selection.T) ** power
+        chosen if power == 1 else lambda states, time: (states @ chosen.T) ** power
     )
 
     def jacobian(states: Array, time: float) -> Array:
-        return power * (states @ selection.T)[..., None] ** (power - 1) * selection
+        return power * (states @ chosen.T)[..., None] ** (power - 1) * chosen
 
     dynamics = RungeKutta(field, time_step)
     return Model(
@@ -168,17 +168,10 @@ def _assemble(
         adjoint=dynamics.adjoint,
         batched=True,
         time_step=time_step,
-        noise_factor=noise * np.sqrt(time_step) * _select("forced", forced, mean.size).T,
+        noise_factor=noise * np.sqrt(time_step) * selection("forced", forced, mean.size).T,
         initial_mean=mean,
         initial_factor=np.sqrt(initial_variance) * np.eye(mean.size),
         observation=observation,
         observation_jacobian=jacobian,
         observation_covariance=observation_variance,
     )
-
-
-def _select(name: str, indices: Sequence[int] | None, size: int) -> Array:
-    if indices is None:
-        return np.eye(size)
-    require(all(0 <= i < size for i in indices), f"{name} must list indices from 0 to {size - 1}")
-    return np.eye(size)[list(indices)]

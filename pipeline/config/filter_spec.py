@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,8 +20,8 @@ from implicitda.pipeline.config.values import combinations
 class FilterSpec:
     """`options` has every option, and `given` names those that the user wrote.
 
-    `settings` are those that differed from their defaults when the cell was made. They key its
-    random numbers.
+    `settings` are those that differ from the first release's defaults. They key the random
+    numbers, so that the same options give the same results in every release.
     """
 
     plugin: Plugin
@@ -55,13 +55,7 @@ class FilterSpec:
                 )
             filters = [validate(kind, options) for options in combinations(given)]
         return [
-            cls(
-                plugin,
-                label,
-                each.model_dump(mode="json"),
-                each.model_dump(mode="json", exclude_defaults=True),
-                frozenset(given),
-            )
+            cls(plugin, label, each.model_dump(mode="json"), _settings(each), frozenset(given))
             for each in filters
         ]
 
@@ -81,19 +75,16 @@ class FilterSpec:
         return dict(validate(self.plugin.load(), earlier).model_dump(mode="json"))
 
     def as_recorded(
-        self, options: Mapping[str, Any], settings: Mapping[str, Any] | None
+        self, options: Mapping[str, Any], given: Iterable[str] | None
     ) -> "FilterSpec | None":
         """The filter that a folder recorded, if this very table could have made that record.
 
-        They may differ only in options that were left to their defaults, both then and now. A
-        record without `settings` is from the first release.
+        They may differ only in options that were left to their defaults, both then and now. The
+        first release did not record which were `given`.
         """
-        options = self.completed(options)
-        if settings is None:
-            first = self.history.first_defaults
-            settings = {key: each for key, each in options.items() if first.get(key) != each}
-        recorded = replace(self, options=options, settings=settings)
-        chosen = self.given.union(settings)
+        recorded = replace(self, options=self.completed(options))
+        recorded = replace(recorded, settings=_settings(recorded.build()))
+        chosen = self.given.union(recorded.settings if given is None else given)
         return None if chosen.intersection(self.differences(recorded)) else recorded
 
     def differences(self, other: "FilterSpec") -> list[str]:
@@ -111,3 +102,13 @@ class FilterSpec:
             f"now {now}; to use them, write them in the config or choose another --out."
         )
         return [note] if keys else []
+
+
+def _settings(filter: Filter) -> dict[str, Any]:
+    kind, options = type(filter), filter.model_dump(mode="json")
+    settings = filter.model_dump(mode="json", exclude_defaults=True)
+    for key, first in history(kind).first_defaults.items():
+        settings[key] = options[key]
+        if options[key] == first:
+            del settings[key]
+    return settings

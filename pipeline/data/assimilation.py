@@ -1,9 +1,11 @@
 """One filter on one series of observations, as a labelled Dataset."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -13,15 +15,19 @@ from implicitda.filters.registry import FILTERS
 from implicitda.filters.stream import Stream
 from implicitda.models.errors import require, unknown
 from implicitda.models.model import Model
+from implicitda.pipeline.consistency import episodes
 from implicitda.pipeline.data.clock import Clock, show_time
 from implicitda.pipeline.data.dates import read_dates
+from implicitda.pipeline.data.diagnosis import component_names, describe_wild, diagnose
 from implicitda.pipeline.data.schedule import Schedule, schedule
 from implicitda.pipeline.data.series import Series, as_series
 from implicitda.pipeline.store.layout import labels
 
-
-class CollapseWarning(UserWarning):
-    """Nearly all the weight fell on a few particles, so the reported spread is too small."""
+_BY_TIME = [
+    *(("ess", float), ("log_likelihood", float), ("iterations", float), ("lost", np.int64)),
+    *(("innovation_statistic", float), ("inflation", float), ("restarted", bool)),
+    *(("degrees", float), ("collapsed", bool)),  # these two only serve the warnings
+]
 
 
 def assimilate(
@@ -45,6 +51,8 @@ def assimilate(
 
     The result has `mean` and `std` by `time` and `state`, and `ess`, `log_likelihood`,
     `iterations` and `lost` by `time`. `log_likelihood` sums to the log marginal likelihood.
+    `innovation`, by `time` and `component`, is each value's distance from its forecast in standard
+    deviations. Where those contradict the filter, an `InconsistencyWarning` says so.
     """
     require(isinstance(model, Model), "model must be a Model; call its builder first")
     if isinstance(filter, str):
@@ -58,59 +66,74 @@ def assimilate(
         given = clock.times(gap * np.arange(1, len(series.values) + 1))
     elif clock.has_dates and given.dtype.kind in "OU":
         given = read_dates(given.astype(str).tolist(), None, series.place)
-    return run_schedule(
-        model, filter, schedule(model, Series(given, series.values), clock, forecast), seed
-    )
+    planned = schedule(model, Series(given, series.values), clock, forecast)
+    names = map(str, observations.columns) if isinstance(observations, pd.DataFrame) else ()
+    return run_schedule(model, filter, planned, seed, list(names))
 
 
 def run_schedule(
-    model: Model, filter: Filter, planned: Schedule, seed: int | np.random.Generator
+    model: Model,
+    filter: Filter,
+    planned: Schedule,
+    seed: int | np.random.Generator,
+    names: Sequence[str] = (),
 ) -> xr.Dataset:
+    """Warnings call the observed components by `names`, if there is one for each."""
     steps, values, clock = planned.steps, planned.values, planned.clock
-    times = clock.times(steps)
     means, stds = np.empty((2, len(steps), model.size))
-    diagnostics, collapsed = [], []
+    innovations, rejected = np.full(values.shape, np.nan), np.zeros(values.shape, dtype=bool)
+    called = component_names(names, model.observation_size)
+    by_time = np.empty(len(steps), dtype=_BY_TIME)
     try:
         stream = Stream(model, filter, seed)
-        for row, estimate in enumerate(stream.run(zip(steps.tolist(), values, strict=True))):
-            belief = estimate.belief
+        for row, each in enumerate(stream.run(zip(steps.tolist(), values, strict=True))):
+            belief, innovation = each.belief, each.innovation
+            assert innovation is not None
             means[row], stds[row] = belief.mean, belief.std
-            diagnostics.append(
-                (belief.effective_size, estimate.log_likelihood, estimate.iterations, estimate.lost)
+            innovations[row], rejected[row] = innovation.standardised, each.rejected
+            by_time[row] = (
+                *(belief.effective_size, each.log_likelihood, each.iterations, each.lost),
+                *(innovation.statistic, each.inflation, each.restarted),
+                *(innovation.degrees, each.collapsed),
             )
-            if estimate.collapsed:
-                collapsed.append(row)
     except DivergenceError as error:
         time = show_time(clock.times(np.array([error.step]))[0])
-        raise DivergenceError.at(error.step, time, error.cause) from None
-    if collapsed:
-        first = ", ".join(show_time(times[row]) for row in collapsed[:5])
-        warnings.warn(
-            f"the weights collapsed at {len(collapsed)} of {len(steps)} times ({first}"
-            f"{', ...' * (len(collapsed) > 5)}), so the spread is too small there; look for "
-            "outliers or too small an observation_covariance, or use more particles",
-            CollapseWarning,
-            stacklevel=3,
-        )
-    ess, log_likelihood, iterations, lost = np.array(diagnostics).T
-    fields = [field.name for field in model.fields for _ in range(field.size)]
-    return xr.Dataset(
+        failure = DivergenceError.at(error.step, time, error.cause)
+        if wild := describe_wild(
+            np.where(rejected, np.nan, innovations), clock.times(steps), called
+        ):
+            failure.args = (f"{failure}. Before that, {wild}",)
+        raise failure from None
+    sustained = episodes(by_time["innovation_statistic"], by_time["degrees"])
+    inconsistent = np.zeros(len(steps), dtype=bool)
+    for episode in sustained:
+        inconsistent[episode.first : episode.last + 1] = True
+    result = xr.Dataset(
         {
             "mean": (("time", "state"), means),
             "std": (("time", "state"), stds),
-            "ess": ("time", ess),
-            "log_likelihood": ("time", log_likelihood),
-            "iterations": ("time", iterations),
-            "lost": ("time", lost.astype(np.int64)),
+            **{name: ("time", by_time[name].copy()) for name, _ in _BY_TIME[:-2]},
+            "inconsistent": ("time", inconsistent),
             "observations": (("time", "component"), values),
+            "innovation": (("time", "component"), innovations),
+            "rejected": (("time", "component"), rejected),
         },
-        coords={
-            "time": times,
-            "step": ("time", steps),
-            "is_forecast": ("time", np.arange(len(steps)) >= len(steps) - planned.forecast),
-            "state": labels(model.variables),
-            "field": ("state", labels(fields)),
-            "position": ("state", np.hstack([field.coordinates for field in model.fields])),
-            "component": np.arange(model.observation_size),
-        },
+        coords=_coordinates(model, planned),
     )
+    for warning in diagnose(result, filter, sustained, by_time["collapsed"], called):
+        warnings.warn(warning, stacklevel=3)
+    return result
+
+
+def _coordinates(model: Model, planned: Schedule) -> dict[str, Any]:
+    steps = planned.steps
+    fields = [field.name for field in model.fields for _ in range(field.size)]
+    return {
+        "time": planned.clock.times(steps),
+        "step": ("time", steps),
+        "is_forecast": ("time", np.arange(len(steps)) >= len(steps) - planned.forecast),
+        "state": labels(model.variables),
+        "field": ("state", labels(fields)),
+        "position": ("state", np.hstack([field.coordinates for field in model.fields])),
+        "component": np.arange(model.observation_size),
+    }

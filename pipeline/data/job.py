@@ -25,6 +25,7 @@ from implicitda.pipeline.data.config import Assimilation
 from implicitda.pipeline.data.plot import estimate_plate
 from implicitda.pipeline.data.reading import read_series
 from implicitda.pipeline.data.schedule import Schedule, schedule
+from implicitda.pipeline.report.innovations import innovation_plate
 from implicitda.pipeline.store.folder import Folder, provenance, writing
 from implicitda.pipeline.store.tables import write_csv
 
@@ -43,14 +44,19 @@ def assimilate_file(task: Assimilation, data: Path, folder: Folder, overwrite: b
         if stored is not None and not overwrite:
             task = _as_stored(task, planned, stored, folder)
         with user_code("the model or the filter", DivergenceError):
-            result = run_schedule(task.model, task.filter.build(), planned, task.seed)
+            filter = task.filter.build()
+            result = run_schedule(task.model, filter, planned, task.seed, task.data.columns)
         inputs = _inputs(task)
         result.attrs = provenance(_KIND) | inputs
         result.attrs |= {"inputs": _digest(inputs, planned), "data": data.name}
-        result.attrs |= {"settings": task.filter.settings, "revision": task.filter.history.revision}
+        result.attrs |= {
+            "given": sorted(task.filter.given),
+            "revision": task.filter.history.revision,
+        }
         _write_store(result, folder)
         write_csv(folder.path / "estimate.csv", _table(result))
         estimate_plate(result, task.model, task.data.time).save(folder.path)
+        innovation_plate(result, task.data.columns, task.data.time).save(folder.path)
     return result
 
 
@@ -79,7 +85,7 @@ def _as_stored(
         and not changed_values("", model, now["config"]["model"])
         and not changed_values("", before["data"], now["config"]["data"])
     )
-    recorded = task.filter.as_recorded(options, stored.get("settings")) if is_same else None
+    recorded = task.filter.as_recorded(options, stored.get("given")) if is_same else None
     if recorded is None:
         raise InputError(
             f"{folder.path} holds estimates from another config or other data; pass --overwrite to "

@@ -1,13 +1,20 @@
 """The plot of an assimilation: each variable's mean and uncertainty over time."""
 
-import matplotlib.dates
 import numpy as np
 import xarray as xr
 
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
 from implicitda.models.sensor import LinearObservation
-from implicitda.pipeline.report.style import COLOURS, Plate, Style, legend, literal, panels
+from implicitda.pipeline.report.style import (
+    COLOURS,
+    Plate,
+    Style,
+    format_dates,
+    legend,
+    literal,
+    panels,
+)
 
 _MOST_VARIABLES = 8
 _ESTIMATE: Style = {"color": COLOURS[5], "lw": 1.3}
@@ -36,9 +43,7 @@ def estimate_plate(result: xr.Dataset, model: Model, time_name: str) -> Plate:
     for each in axes[-columns:]:
         each.set_xlabel(literal(time_name))
         each.tick_params(labelbottom=True)
-    if times.dtype.kind == "M":
-        locator = axes[0].xaxis.get_major_locator()
-        axes[0].xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
+    format_dates(axes[0], times)
     legend(figure, list(entries.items()))
     return Plate("estimate", figure, "")
 

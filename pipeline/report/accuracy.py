@@ -11,7 +11,8 @@ _MOST_PANELS = 16
 _MOST_TIMES = 100
 _CPU = "CPU seconds per twin"
 _LEFT_OUT = (
-    " A hollow marker leaves out diverged or failed runs; the legend and the table count them."
+    " A hollow marker leaves out diverged or failed runs, or includes inconsistent ones; the "
+    "legend and the table count them."
 )
 
 
@@ -145,6 +146,7 @@ def paired_differences(drawing: Drawing) -> Iterator[Plate]:
         each.set_title(literal(f"minus {results.name(best)}"), fontsize=10)
         each.set_xlabel(literal(metric.axis(field)))
     caption = (
-        f"Differences from the best on the same twins, with 95% intervals, at {results.reference}."
+        f"Differences from the lowest mean on the same twins, with 95% intervals, at "
+        f"{results.reference}. Where an interval covers zero, the two are tied."
     )
     yield Plate("paired", figure, caption)

@@ -8,10 +8,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from implicitda.pipeline.report.results import Results
-from implicitda.pipeline.report.style import Style, legend, literal, series_styles
+from implicitda.pipeline.report.results import FAULTS, Results, describe_faults
+from implicitda.pipeline.report.style import Style, legend, literal, series_styles, shortened
 
 _MOST_LINES = 16
+_LONGEST_LABEL = 84
 
 
 class Drawing:
@@ -25,22 +26,19 @@ class Drawing:
         return self.styles[self.results.grid.series[row]] | changes
 
     def label(self, row: int) -> str:
-        losses = self.results.losses(row)
-        return self.results.name(row) + (f", {losses}" if losses else "")
+        return _joined(self.results.name(row), self.results.faults(row))
 
     def cell_legend(self, figure: Figure, rows: Sequence[int], *more: Any) -> None:
-        legend(figure, [*more, *((self.label(row), self.style(row, marker="")) for row in rows)])
+        entries = [(self.label(row), self.style(row, marker="")) for row in rows]
+        legend(figure, [*more, *entries], _LONGEST_LABEL)
 
     def series_legend(self, figure: Figure, cells: pd.DataFrame) -> None:
-        entries = []
-        for name, part in list(cells.groupby("_series", sort=False))[:_MOST_LINES]:
-            lost = (
-                f", {part[kind].sum()} {kind}"
-                for kind in ("diverged", "failed")
-                if part[kind].any()
-            )
-            entries.append((str(name) + "".join(lost), self.styles[str(name)]))
-        legend(figure, entries)
+        series = list(cells.groupby("_series", sort=False))[:_MOST_LINES]
+        entries = [
+            (_joined(str(name), describe_faults(part)), self.styles[str(name)])
+            for name, part in series
+        ]
+        legend(figure, entries, _LONGEST_LABEL)
 
     def curves(
         self, axes: Axes, cells: pd.DataFrame, x: str, y: str, bars: Any = None, scale: float = 1
@@ -49,12 +47,13 @@ class Drawing:
         cells = cells.assign(_bar=0.0 if bars is None else bars.fillna(0))
         for name, part in list(cells.groupby("_series", sort=False))[:_MOST_LINES]:
             part, style = part.sort_values("particles"), self.styles[str(name)]
-            places, values, bar = part[x].to_numpy(), *(scale * part[[y, "_bar"]].to_numpy().T)
+            places, values, bar = (part[name].to_numpy() for name in (x, y, "_bar"))
+            values, bar = scale * values, scale * bar
             reach = [np.minimum(bar, 0.9 * values), bar]
             axes.errorbar(
                 places, values, reach, capsize=2 * (bars is not None), lw=1.2, ms=5, **style
             )
-            lossy = (part["diverged"] + part["failed"]).to_numpy() > 0
+            lossy = part[list(FAULTS)].to_numpy().any(axis=1)
             hollow: Style = style | {"linestyle": "", "mfc": "white", "zorder": 5}
             axes.plot(places[lossy], values[lossy], ms=6, **hollow)
 
@@ -62,5 +61,12 @@ class Drawing:
         """A labelled line for each cell."""
         for place, (row, value, bar) in enumerate(zip(rows, values, bars, strict=True)):
             axes.errorbar(value, place, xerr=np.nan_to_num(bar), capsize=2, **self.style(row))
-        axes.set_yticks(range(len(rows)), [literal(self.label(row)) for row in rows], fontsize=9)
+        axes.set_yticks(
+            range(len(rows)), [literal(self.label(row), _LONGEST_LABEL) for row in rows], fontsize=9
+        )
         axes.set_ylim(len(rows) - 0.5, -0.5)
+
+
+def _joined(name: str, faults: str) -> str:
+    """A long name is cut, and the counts never are."""
+    return shortened(name, 36) + f", {faults}" if faults else shortened(name)

@@ -51,7 +51,8 @@ def rank_histograms(drawing: Drawing) -> Iterator[Plate]:
                 color=drawing.style(row)["color"],
             )
             each.axhline(width, color="black", lw=0.8, ls=":")
-            each.set_title(literal(f"{field}: {drawing.label(row)}"), fontsize=9)
+            lines = f"{field}: {results.name(row)}", results.faults(row)
+            each.set_title("\n".join(map(literal, filter(None, lines))), fontsize=9)
     for each in axes[-columns:]:
         each.set_xlabel("the truth's quantile")
     figure.supylabel("share of values", fontsize=10)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from implicitda.pipeline.report import wording
+from implicitda.pipeline.report import findings, wording
 from implicitda.pipeline.report.results import Results
 from implicitda.pipeline.store.runs import Store
 
@@ -47,7 +47,7 @@ def twin_outcome(store: Store, status: NDArray[np.int8], summary: pd.DataFrame) 
         return {f"Paired differences at {results.reference}": wording.paired_table(results)}
 
     readable = wording.readable_table(results)
-    return Outcome(summary, readable, wording.finding(results), figures, more_tables)
+    return Outcome(summary, readable, findings.finding(results), figures, more_tables)
 
 
 def convergence_outcome(summary: pd.DataFrame) -> Outcome:
@@ -57,4 +57,4 @@ def convergence_outcome(summary: pd.DataFrame) -> Outcome:
         return (("Convergence", plate) for plate in convergence_plates(summary))
 
     readable = wording.readable_convergence(summary)
-    return Outcome(summary, readable, wording.convergence_finding(summary), figures)
+    return Outcome(summary, readable, findings.convergence_finding(summary), figures)

@@ -16,6 +16,10 @@ from implicitda.pipeline.store.layout import Status
 from implicitda.pipeline.store.runs import Store
 from implicitda.pipeline.twins.labels import Grid
 
+FAULTS = ("diverged", "inconsistent", "failed")
+"""The counts that go beside every statistic. Only inconsistent runs are part of it."""
+LEFT_OUT = ("diverged", "failed")
+
 _MOST_FIELDS = 4
 _MOST_CELLS = 30
 _MOST_SERIES = 10
@@ -51,6 +55,11 @@ class Difference:
     mean: float
     half_width: float
     pairs: int
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether the interval leaves out zero. With fewer than two pairs there is none."""
+        return abs(self.mean) > self.half_width
 
 
 class Results:
@@ -110,10 +119,15 @@ class Results:
         count = self.grid.columns["particles"][row]
         return self.grid.series[row] + (f" ({count})" if has_particles else "")
 
-    def losses(self, row: int) -> str:
-        """The note that goes beside a statistic which leaves runs out."""
-        counts = self.cells.loc[[row], ["diverged", "failed"]].iloc[0]
-        return ", ".join(f"{count} {kind}" for kind, count in counts.items() if count)
+    def faults(self, row: int, kinds: Sequence[str] = FAULTS) -> str:
+        """The note that goes beside a cell's statistics."""
+        return describe_faults(self.cells.loc[[row]], kinds)
+
+    def tied(self, condition: str, field: str) -> list[int]:
+        """The cell with the lowest error, and then those that the twins cannot tell from it."""
+        best = self.best(condition, field)
+        others = self.at(condition, field).sort_values(self.metric.mean).index.drop([best])
+        return [best, *(row for row in others if not self.difference(row, best, field).is_clear)]
 
     def values(self, array: str, row: int) -> NDArray[Any]:
         """`array` for the runs that are done; for the first of them only, if it is large."""
@@ -149,3 +163,7 @@ def paired(first: Array, second: Array) -> Difference:
     count = len(differences)
     half_width = stdtrit(max(count - 1, 1), 0.975) * standard_error(differences)
     return Difference(float(mean(differences)), float(half_width), count)
+
+
+def describe_faults(cells: pd.DataFrame, kinds: Sequence[str] = FAULTS) -> str:
+    return ", ".join(f"{cells[kind].sum()} {kind}" for kind in kinds if cells[kind].any())

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import XAxis, YAxis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
+from numpy.typing import NDArray
 
 from implicitda.filters.registry import FILTERS
 from implicitda.pipeline.store.folder import write_file
@@ -50,11 +52,13 @@ class Plate:
         return png.getvalue()
 
 
+def shortened(text: str, length: int = _LONGEST_LABEL) -> str:
+    return text if len(text) <= length else f"{text[: length // 2]}…{text[1 - length // 2 :]}"
+
+
 def literal(text: str, length: int = _LONGEST_LABEL) -> str:
     """Users' text, cut in the middle if long, and never read as mathematics."""
-    if len(text) > length:
-        text = f"{text[: length // 2]}…{text[1 - length // 2 :]}"
-    return text.replace("$", r"\$")
+    return shortened(text, length).replace("$", r"\$")
 
 
 def series_styles(series: Sequence[str], methods: Sequence[str]) -> dict[str, Style]:
@@ -82,10 +86,14 @@ def panels(
     for unused in axes[count:]:
         unused.remove()
     for each in axes[:count]:
-        each.spines[["top", "right"]].set_visible(False)
-        each.grid(color="0.92")
-        each.set_axisbelow(True)
+        tidy(each)
     return figure, axes[:count]
+
+
+def tidy(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="0.92")
+    axes.set_axisbelow(True)
 
 
 def logarithmic(axis: XAxis | YAxis) -> None:
@@ -110,9 +118,11 @@ def logarithmic(axis: XAxis | YAxis) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def legend(figure: Figure, entries: Sequence[tuple[str, Style]]) -> None:
+def legend(
+    figure: Figure, entries: Sequence[tuple[str, Style]], length: int = _LONGEST_LABEL
+) -> None:
     """Below the panels, where it can cover nothing."""
-    names = [literal(name) for name, _ in entries]
+    names = [literal(name, length) for name, _ in entries]
     columns = max(1, int(figure.get_figwidth() / (0.7 + 0.075 * max(map(len, names)))))
     rows = -(-len(names) // columns)
     figure.set_figheight(figure.get_figheight() + 0.22 * rows)
@@ -125,3 +135,9 @@ def legend(figure: Figure, entries: Sequence[tuple[str, Style]]) -> None:
         fontsize=9,
     )
     drawn.set_frame_on(False)
+
+
+def format_dates(axes: Axes, times: NDArray[Any]) -> None:
+    if times.dtype.kind == "M":
+        locator = axes.xaxis.get_major_locator()
+        axes.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))

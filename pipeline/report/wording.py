@@ -1,14 +1,11 @@
-"""The results in words and in tables meant for reading."""
+"""The results as tables meant for reading."""
 
-from collections import Counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from implicitda.pipeline.report.results import Results
-
-_NEARLY_AS_GOOD = 1.1
+from implicitda.pipeline.report.results import FAULTS, LEFT_OUT, Results
 
 
 def with_error(value: float, error: float = np.nan) -> str:
@@ -29,9 +26,8 @@ def readable_table(results: Results) -> pd.DataFrame:
         means, errors = metric.scale * part[metric.mean], metric.scale * part[metric.standard_error]
         columns[name] = list(map(with_error, means, errors))
     columns["CPU s"] = first["seconds"].map(with_error)
-    columns |= {name: first[name] for name in ("twins", "diverged", "failed")}
-    if first["pending"].any():
-        columns["pending"] = first["pending"]
+    columns |= {name: first[name] for name in ("twins", *FAULTS)}
+    columns |= {name: first[name] for name in ("pending", "unchecked") if first[name].any()}
     order = np.argsort(pd.factorize(first["_condition"])[0], kind="stable")
     return pd.DataFrame(columns).astype(str).iloc[order]
 
@@ -47,7 +43,7 @@ def readable_convergence(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def paired_table(results: Results) -> pd.DataFrame:
-    """Every other cell of the reference condition against its best."""
+    """Every other cell of the reference condition against the one with the lowest error."""
     rows = []
     for field in results.fields:
         best, scale = results.best(results.reference, field), results.metric.scale
@@ -62,62 +58,8 @@ def paired_table(results: Results) -> pd.DataFrame:
                         scale * found.mean, scale * found.half_width
                     ),
                     "pairs": str(found.pairs),
-                    "left out": results.losses(row) or "none",
+                    "left out": results.faults(row, LEFT_OUT) or "none",
+                    "inconsistent": str(results.cells.loc[[row], "inconsistent"].iloc[0]),
                 }
             )
     return pd.DataFrame(rows)
-
-
-def finding(results: Results) -> list[str]:
-    """Which filter is best, and at what cost."""
-    if results.cells.empty:
-        return ["No run has given an estimate, so there is nothing to compare."]
-    metric, field, condition = results.metric, results.hardest_field, results.reference
-    cells, best = results.at(condition, field), results.best(condition, field)
-    errors, seconds = cells[metric.mean], cells["seconds"]
-
-    def score(row: int) -> str:
-        left_out = f" ({results.losses(row)}, left out)" if results.losses(row) else ""
-        return f"{metric.text(errors[row])} for {seconds[row]:.2g} CPU seconds a twin{left_out}"
-
-    if len(cells) == 1:
-        return [
-            f"At {condition}, {results.name(best)} has a {metric.title} in {field} of "
-            f"{score(best)}."
-        ]
-    reliable = " among those that diverged least" if errors.idxmin() != best else ""
-    sentences = [
-        f"At {condition}, {results.name(best)} has the lowest {metric.title} in {field}{reliable}: "
-        f"{score(best)}."
-    ]
-    rivals = errors[cells["_series"] != results.grid.series[best]]
-    if len(rivals):
-        rival = int(rivals.index[int(rivals.argmin())])
-        gap = results.difference(rival, best, field)
-        verdict = "significant" if abs(gap.mean) > gap.half_width else "within sampling error"
-        sentences.append(
-            f"The best other filter is {results.name(rival)}, with {score(rival)}. On the same "
-            f"{gap.pairs} twins the difference is "
-            f"{with_error(metric.scale * gap.mean, metric.scale * gap.half_width)}"
-            f"{' points' if metric.unit else ''} (95% interval), which is {verdict}."
-        )
-    cheapest = int(seconds[errors <= _NEARLY_AS_GOOD * errors[best]].idxmin())
-    if cheapest != best:
-        sentences.append(
-            f"The cheapest within 10% of the best is {results.name(cheapest)}: {score(cheapest)}."
-        )
-    if len(results.conditions) > 1:
-        shown = results.conditions[:100]
-        wins = Counter(results.grid.series[results.best(each, field)] for each in shown)
-        tally = ", ".join(f"{name} in {count}" for name, count in wins.most_common())
-        sentences.append(f"Over {len(shown)} conditions, the lowest error belongs to {tally}.")
-    return sentences
-
-
-def convergence_finding(table: pd.DataFrame) -> list[str]:
-    sentences = [
-        f"In {name}, from coarse to fine, the median error falls with the order "
-        f"{', '.join(f'{rate:.2f}' for rate in part['rate'])}."
-        for name, part in table.dropna(subset="rate").groupby("refinement", sort=False)
-    ]
-    return sentences or ["Too few repeats have finished to measure a rate."]

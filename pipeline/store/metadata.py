@@ -2,6 +2,7 @@
 
 All three are one operation: build them in memory from the layout, and copy them out with the root
 last. Cells and twins are only ever appended, so a kill at any point leaves a store that opens.
+That also brings a store of an earlier format up to date, since formats only gain arrays.
 """
 
 import shutil
@@ -23,6 +24,7 @@ _CODECS = (ZstdCodec(level=1), Crc32cCodec())
 
 def write_metadata(folder: Folder, layout: Layout, attributes: Mapping[str, Any]) -> None:
     files = _in_memory(layout, attributes)
+    files |= _chunks_of_new_arrays(folder, layout)
     root = files.pop("zarr.json")
     target = folder.store if folder.store.exists() else folder.private / "new.zarr"
     if target != folder.store:
@@ -35,6 +37,30 @@ def write_metadata(folder: Folder, layout: Layout, attributes: Mapping[str, Any]
         target.rename(folder.store)
         for leftover in folder.store.rglob("*.partial"):
             leftover.unlink(missing_ok=True)
+
+
+def _chunks_of_new_arrays(folder: Folder, layout: Layout) -> dict[str, bytes]:
+    """Stored runs get fill values in the arrays that came later, or they would look damaged."""
+    stored, files = folder.attributes(), {}
+    for name, variable in layout.variables.items():
+        if variable.is_per_run and stored and name not in stored["run_arrays"]:
+            buffers: dict[str, Any] = {}
+            shape = layout.chunks(variable)
+            zarr.create_array(
+                MemoryStore(buffers),
+                shape=shape,
+                chunks=shape,
+                dtype=variable.dtype,
+                fill_value=variable.fill,
+                compressors=_CODECS,
+                config={"write_empty_chunks": True},
+            )[...] = variable.fill
+            inner = "/0" * (len(shape) - 2)
+            for mark in (folder.store / "status").glob("c/*/*"):
+                file = f"{name}/c/{mark.parent.name}/{mark.name}{inner}"
+                if mark.name.isdigit() and not (folder.store / file).exists():
+                    files[file] = buffers[f"c/0/0{inner}"].to_bytes()
+    return files
 
 
 def _in_memory(layout: Layout, attributes: Mapping[str, Any]) -> dict[str, bytes]:

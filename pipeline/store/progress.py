@@ -24,6 +24,7 @@ class Progress:
 
     done: int
     diverged: int
+    inconsistent: int
     failed: int
     pending: int
     running: bool
@@ -69,11 +70,19 @@ def read_progress(folder: Folder) -> Progress:
         remaining = _cpu_seconds_left(store, status, counts["pending"] + counts["failed"])
     return Progress(
         **{name: int(values.sum()) for name, values in counts.items()},
+        inconsistent=_count_inconsistent(store, status),
         running=running,
         remaining_seconds=remaining,
         causes=failure_causes(store, status),
         damaged=[str(each.file) for each in damage],
         dashboards=note.get("dashboards", {}),
+    )
+
+
+def _count_inconsistent(store: Store, status: NDArray[np.int8]) -> int:
+    rows = enumerate(status) if store.has("inconsistent") else ()
+    return sum(
+        int(store.runs("inconsistent", row, each)[each == Status.DONE].sum()) for row, each in rows
     )
 
 

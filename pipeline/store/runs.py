@@ -49,6 +49,10 @@ class Store:
             self._arrays[name] = opened.with_config({"write_empty_chunks": True})
         return self._arrays[name]
 
+    def has(self, name: str) -> bool:
+        """A store of an earlier format lacks some arrays, until a study runs into it again."""
+        return name in self._run_arrays
+
     def read(self, name: str, selection: Any = ...) -> NDArray[Any]:
         array = self.array(name)
         try:

@@ -112,6 +112,7 @@ def _entry(study: Study, cell: Cell, swept: list[str]) -> Entry:
         "particles": cell.particles,
         "options": cell.filter.options,
         "settings": cell.filter.settings,
+        "given": sorted(cell.filter.given),
         "gap": cell.gap,
         "swept": {key: values.get(key) for key in swept},
         "requested": study.twins,
@@ -141,7 +142,7 @@ def _matches(
         (len(cell.filter.differences(recorded)), -entries[row]["revision"], index, row, recorded)
         for index, cell in enumerate(study.cells)
         for row in rows.get(family(wanted[index]), [])
-        if (recorded := cell.filter.as_recorded(entries[row]["options"], entries[row]["settings"]))
+        if (recorded := _as_recorded(cell, entries[row]))
     ]
     found: dict[int, tuple[int, FilterSpec]] = {}
     taken = set()
@@ -150,3 +151,8 @@ def _matches(
             found[index] = row, recorded
             taken.add(row)
     return found
+
+
+def _as_recorded(cell: Cell, entry: Entry) -> FilterSpec | None:
+    recorded = cell.filter.as_recorded(entry["options"], entry.get("given", entry["settings"]))
+    return recorded and replace(recorded, settings=entry["settings"])

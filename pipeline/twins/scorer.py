@@ -7,6 +7,7 @@ import numpy as np
 from implicitda.filters.belief import Estimate
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
+from implicitda.pipeline.consistency import episodes
 from implicitda.pipeline.store.layout import Record, Status
 from implicitda.pipeline.twins.marginals import marginal_scores
 from implicitda.pipeline.twins.study import Protocol
@@ -18,7 +19,7 @@ _CALIBRATION_VALUES = 64
 
 
 class Scorer:
-    """`seconds` is the CPU time that calibration took, which is not the filter's."""
+    """`seconds` is the CPU time that the marginal scores took, which is not the filter's."""
 
     def __init__(
         self, model: Model, twin: Twin, protocol: Protocol, rng: np.random.Generator
@@ -30,7 +31,8 @@ class Scorer:
         self._sizes = np.array([field.size for field in model.fields])
         self._means, self._stds = np.full((2, *twin.states.shape), np.nan)
         self._sample_sizes, self._iterations = np.full((2, len(twin.steps)), np.nan)
-        self._lost = 0
+        self._statistics, self._degrees, self._inflations = np.full((3, len(twin.steps)), np.nan)
+        self._lost = self._restarts = self._rejected = 0
         observed = ~np.isnan(twin.data[:, 0])
         self._scored = np.flatnonzero(observed & (np.array(twin.steps) > protocol.burn_in))
 
@@ -48,7 +50,14 @@ class Scorer:
         belief = estimate.belief
         self._means[row], self._stds[row] = belief.mean, belief.std
         self._sample_sizes[row], self._iterations[row] = belief.effective_size, estimate.iterations
+        innovation = estimate.innovation
+        assert innovation is not None
+        assert estimate.rejected is not None
+        self._statistics[row], self._degrees[row] = innovation.statistic, innovation.degrees
+        self._inflations[row] = estimate.inflation
         self._lost += estimate.lost
+        self._restarts += estimate.restarted
+        self._rejected += int(estimate.rejected.sum())
         if row in self._sampled_rows:
             started = time.thread_time()
             with np.errstate(all="ignore"):
@@ -69,6 +78,12 @@ class Scorer:
             record = {
                 "status": Status.DONE,
                 "lost": self._lost,
+                "inconsistent": bool(episodes(self._statistics[scored], self._degrees[scored])),
+                "innovation_statistic": self._statistics[scored].sum() / len(scored),
+                "innovation_history": self._by_step(self._statistics),
+                "inflation_used": self._inflations[scored].sum() / len(scored),
+                "restart_count": self._restarts,
+                "rejected_values": self._rejected,
                 "error": errors[-1],
                 "rmse": misses[scored].sum(axis=0) / len(scored),
                 "spread": spreads[scored].sum(axis=0) / len(scored),

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from implicitda.filters.base import MAX_ENSEMBLE_NUMBERS, Count, Whole
+from implicitda.filters.base import MAX_ENSEMBLE_NUMBERS, Count, Positive, Whole
 from implicitda.models.errors import require, unknown
 from implicitda.pipeline.batches.planning import rough_seconds
 from implicitda.pipeline.config.filter_spec import FilterSpec
@@ -27,12 +27,20 @@ class Protocol(Section):
     divergence: float = Field(default=10.0, gt=0)
 
 
+class PublishedScores(Section):
+    """Scores from elsewhere for this set-up, by the name of their method, to show beside ours."""
+
+    source: str
+    rmse: dict[str, Positive]
+
+
 class _StudyFile(Protocol):
     twins: Count = 100
     twins_per_chunk: Annotated[Count, Field(le=10_000)] | None = None
     model: dict[str, Any]
     sweep: dict[str, Any] = Field(default_factory=dict)
     filters: list[dict[str, Any]] = Field(min_length=1)
+    published: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +68,7 @@ class Study:
     sweep: Mapping[str, list[Any]]
     filters: list[FilterSpec]
     cells: list[Cell]
+    published: PublishedScores | None
 
     def resolved(self) -> dict[str, Any]:
         """The study with every default filled in. It is itself a valid study."""
@@ -73,6 +82,7 @@ class Study:
                 {"name": each.plugin.name, "label": each.label, **each.options}
                 for each in self.filters
             ],
+            "published": self.published and self.published.model_dump(),
         }
 
 
@@ -81,6 +91,10 @@ def load_study(config: Config) -> Study:
     with within(config.name):
         file = validate(_StudyFile, config.values)
         protocol = Protocol(**file.model_dump(include=set(Protocol.model_fields)))
+        with within("[published]"):
+            published = (
+                None if file.published is None else validate(PublishedScores, file.published)
+            )
         filters = _filters(file.filters, config.folder)
         with within("[model]"):
             require("gap" not in file.model, "gap belongs under [sweep]; move it there")
@@ -97,7 +111,9 @@ def load_study(config: Config) -> Study:
         )
         cells = _cells(model, settings, sweep["gap"], filters, file.steps)
     name = Path(config.name).stem
-    return Study(name, protocol, file.twins, file.twins_per_chunk, model, sweep, filters, cells)
+    return Study(
+        name, protocol, file.twins, file.twins_per_chunk, model, sweep, filters, cells, published
+    )
 
 
 def _filters(tables: list[dict[str, Any]], folder: Path) -> list[FilterSpec]:

@@ -1,9 +1,11 @@
 """Statistics over the twins of each cell, read one cell at a time.
 
-Diverged and failed runs are left out of every moment, and counted beside it.
+Diverged and failed runs are left out of every moment, and counted beside it. Inconsistent runs
+are counted too, but stay in: they are what the filter would have told a user.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -51,6 +53,7 @@ def summarise(store: Store, status: NDArray[np.int8]) -> Summary:
             "lost": store.runs("lost", row, status[row]).sum(),
             "partial": bool(counts["pending"][row] + counts["failed"][row]),
         }
+        cell |= _consistency(store, row, status[row])
         for index, field in enumerate(fields):
             errors = runs["error"][:, index]
             if errors.size:
@@ -70,6 +73,22 @@ def summarise(store: Store, status: NDArray[np.int8]) -> Summary:
     keys = [key for key in grid.columns if key != "method"]
     table = pd.DataFrame(rows, index=np.repeat(np.arange(store.rows), len(fields)))
     return Summary(table[[*keys, *SUMMARY_COLUMNS, "method"]], histograms, edges)
+
+
+def _consistency(store: Store, row: int, status: NDArray[np.int8]) -> dict[str, Any]:
+    """Runs from format version 1 have no innovations, and count as unchecked."""
+    done = status == Status.DONE
+    flags, statistics, inflations = (
+        store.runs(name, row, status)[done] if store.has(name) else np.full(done.sum(), np.nan)
+        for name in ("inconsistent", "innovation_statistic", "inflation_used")
+    )
+    checked = ~np.isnan(inflations)
+    return {
+        "inconsistent": int(flags[checked].sum()),
+        "innovation_statistic": mean(statistics[checked]),
+        "inflation_used": mean(inflations[checked]),
+        "unchecked": int((~checked).sum()),
+    }
 
 
 def _histogram(errors: Array) -> tuple[NDArray[np.int64], Array]:

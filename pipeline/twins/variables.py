@@ -15,6 +15,11 @@ VARIABLES = RUN_VARIABLES | {
     "lost": Variable(_RUN, "particles that blew up", np.int64),
     "ess": Variable(_RUN, "time-mean effective sample size"),
     "iterations": Variable(_RUN, "time-mean iterations of a minimisation"),
+    "inconsistent": Variable(_RUN, "1 if the data contradicted the filter for long", np.int8),
+    "innovation_statistic": Variable(_RUN, "time-mean normalised squared innovation"),
+    "inflation_used": Variable(_RUN, "time-mean factor on the spread"),
+    "restart_count": Variable(_RUN, "times that the filter widened to find the truth", np.int64),
+    "rejected_values": Variable(_RUN, "observed values past outlier_threshold", np.int64),
     "error": Variable((*_RUN, "field"), "relative error norm at the last step"),
     "rmse": Variable((*_RUN, "field"), "time-mean root-mean-square error"),
     "spread": Variable((*_RUN, "field"), "time-mean root-mean-square standard deviation"),
@@ -24,6 +29,7 @@ VARIABLES = RUN_VARIABLES | {
     "spread_history": Variable((*_RUN, "field", "step"), "relative norm of the deviations"),
     "ess_history": Variable((*_RUN, "step"), "effective sample size"),
     "iterations_history": Variable((*_RUN, "step"), "mean iterations of a minimisation"),
+    "innovation_history": Variable((*_RUN, "step"), "normalised squared innovation"),
     "truth": Variable((*_KEPT, "state"), "true state at the last step"),
     "estimate": Variable((*_KEPT, "state"), "mean at the last step"),
     "estimate_std": Variable((*_KEPT, "state"), "standard deviation at the last step"),
@@ -42,9 +48,17 @@ VARIABLES = RUN_VARIABLES | {
 }
 
 SUMMARY_COLUMNS = (
-    *("field", "twins", "diverged", "failed", "pending", "mean", "variance", "median"),
-    *("standard_error", "seconds", "rmse", "rmse_standard_error", "spread", "crps", "ess"),
-    *("iterations", "lost", "partial"),
+    *("field", "twins", "diverged", "inconsistent", "failed", "pending", "mean", "variance"),
+    *("median", "standard_error", "seconds", "rmse", "rmse_standard_error", "spread", "crps"),
+    *(
+        "ess",
+        "iterations",
+        "lost",
+        "partial",
+        "innovation_statistic",
+        "inflation_used",
+        "unchecked",
+    ),
 )
 
 RESERVED_NAMES = {

@@ -40,7 +40,10 @@ SAMPLERS = {
 }
 EXACT = {
     "kalman": Kalman(),
-    "mixture": ImplicitMixture(particles=1),
+    "kalman-auto": Kalman(inflation="auto"),
+    "mixture": ImplicitMixture(),
+    "mixture-by-hand": ImplicitMixture(particles=1, inflation=1),
+    "weak-auto": WeakVariational(inflation="auto", rank="auto"),
     "weak": WeakVariational(),
     "weak-window": WeakVariational(window=3),
     "weak-lbfgs": WeakVariational(minimiser="lbfgs"),
@@ -92,7 +95,9 @@ def test_implicit_with_no_noise_and_full_noise(name, noise):
 def test_mixture_stays_near_the_gaussian_that_it_splits(times):
     parameters = linear_parameters()
     observations = observations_for(parameters, times)
-    found = outcome(linear(**parameters), ImplicitMixture(particles=400), observations)
+    found = outcome(
+        linear(**parameters), ImplicitMixture(particles=400, split="always"), observations
+    )
     exact = exact_outcome(parameters, observations)
     # Splitting is not random sampling, but must do as well as 400 independent draws would.
     np.testing.assert_allclose(found[:3], exact[:3], atol=np.sqrt(exact[3:12:4].min() / 400))

@@ -21,6 +21,7 @@ from implicitda.pipeline.config.source import read_config
 from implicitda.pipeline.data.config import load_assimilation
 from implicitda.pipeline.data.job import assimilate_file
 from implicitda.pipeline.publish import publish
+from implicitda.pipeline.store import metadata
 from implicitda.pipeline.store.folder import Folder
 from implicitda.pipeline.store.progress import read_progress
 
@@ -54,6 +55,46 @@ def test_study_grows_as_the_release_would_have_grown_it(released, folder):
     for name, expected in json.loads((released / "five-twins.json").read_text()).items():
         np.testing.assert_allclose(after[name], expected, rtol=1e-6, err_msg=name)
     assert after["cell"].values.tolist() == before["cell"].values.tolist()
+
+
+def test_user_hears_that_the_mixture_goes_on_as_recorded_and_can_add_the_new_one(released):
+    out, study = released / "whole", read_config(released / "study.toml").values
+    notes = " ".join(run_here(study | {"twins": 4}, out).notes)
+    assert "implicit-mixture goes on with what this folder recorded: inflation = 1.0" in notes
+    assert "tuned goes on" not in notes
+    summary = pd.read_csv(out / "summary.csv")
+    assert (set(summary["unchecked"]), set(summary["twins"])) == ({3}, {4})
+    newer = study | {"filters": [{"name": "implicit-mixture", "inflation": "auto"}]}
+    assert run_here(newer, out).runs == 3
+    cells = open_results(out)["cell"].values.tolist()
+    assert len(set(cells)) == 11
+
+
+def test_fresh_run_with_the_released_options_gives_the_released_results(released):
+    study = read_config(released / "study.toml").values
+    tables = [{"name": "implicit-mixture", "inflation": 1}, study["filters"][-1]]
+    run_here(study | {"twins": 5, "filters": tables}, released / "fresh")
+    expected = np.array(json.loads((released / "five-twins.json").read_text())["error"])[[3, 9]]
+    np.testing.assert_allclose(open_results(released / "fresh")["error"], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("writes", [0, 20, 90])
+def test_interrupted_upgrade_loses_nothing(released, monkeypatch, writes):
+    out, original, left = released / "whole", metadata.write_file, iter(range(writes))
+    before = open_results(out).load()
+
+    def dying(path, content):
+        if next(left, None) is None:
+            raise KeyboardInterrupt
+        original(path, content)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(metadata, "write_file", dying)
+        with pytest.raises(KeyboardInterrupt):
+            run_here(released / "study.toml", out)
+    assert open_results(out).attrs["format_version"] == 1
+    assert run_here(released / "study.toml", out).runs == 0
+    assert_runs_are_kept(before, out)
 
 
 def test_recorded_config_names_the_same_cells(released):

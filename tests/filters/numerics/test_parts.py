@@ -12,6 +12,7 @@ from implicitda.filters.belief import Observation
 from implicitda.filters.numerics.components import ChildCost, merge, split
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.curvature import Curvature
+from implicitda.filters.numerics.factors import compress
 from implicitda.filters.numerics.minimise import gauss_newton, lbfgs, steepest_descent
 from implicitda.filters.numerics.resampling import reweigh, systematic
 from implicitda.models import geomagnetic, lorenz63
@@ -122,7 +123,7 @@ def test_split_keeps_mean_and_covariance(count, seed):
 def test_merge_keeps_mean_and_covariance(count, seed):
     rng = np.random.default_rng(seed)
     belief = Belief(rng.normal(size=(8, 3)), rng.dirichlet(np.ones(8)), rng.normal(size=(8, 2, 3)))
-    merged = merge(belief, count, 3, rng)
+    merged = merge(belief, count, lambda rows: compress(rows, 3), rng)
     assert len(merged.weights) == min(count, 8)
     np.testing.assert_allclose(merged.mean, belief.mean, atol=1e-10)
     np.testing.assert_allclose(merged.covariance(), belief.covariance(), atol=1e-10)

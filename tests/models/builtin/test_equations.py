@@ -1,9 +1,18 @@
 import numpy as np
 import pytest
 from reference import linear_parameters
+from scipy.fftpack import diff
 from scipy.integrate import solve_ivp
 
-from implicitda.models import check_model, geomagnetic, heat, linear, lorenz63, lorenz96
+from implicitda.models import (
+    check_model,
+    geomagnetic,
+    heat,
+    kuramoto_sivashinsky,
+    linear,
+    lorenz63,
+    lorenz96,
+)
 
 MODELS = {
     "geomagnetic": geomagnetic,
@@ -11,6 +20,8 @@ MODELS = {
     "heat": heat,
     "heat-cubic": lambda: heat(nonlinearity="cubic"),
     "heat-sine": lambda: heat(nonlinearity="sine"),
+    "kuramoto-sivashinsky": kuramoto_sivashinsky,
+    "kuramoto-sivashinsky-odd": lambda: kuramoto_sivashinsky(size=33, length=22, observed=[2]),
     "linear": lambda: linear(**linear_parameters()),
     "lorenz63": lambda: lorenz63(noise=1, forced=[0], observation="cubic"),
     "lorenz96": lambda: lorenz96(initial_variance=4, observation="quadratic", observed=[1, 5]),
@@ -55,3 +66,17 @@ def test_heat_projects_its_reaction_and_forces_the_first_modes():
     expected = (model.initial_mean + 0.01 * reaction) / (1 + 0.01 * (np.pi * np.arange(1, 9)) ** 2)
     np.testing.assert_allclose(model.advance(model.initial_mean[None], 0)[0], expected, atol=1e-14)
     np.testing.assert_allclose(model.noise_factor, 0.1 * np.eye(8, 3) * np.exp([-1, -2, -3]))
+
+
+def test_kuramoto_sivashinsky_follows_its_equation():
+    model = kuramoto_sivashinsky(size=64, length=22, time_step=0.01, spin_up=0)
+
+    def rate(time, u):
+        return -u * diff(u, 1, 22) - diff(u, 2, 22) - diff(u, 4, 22)
+
+    state = model.initial_mean[None]
+    for index in range(300):
+        state = model.advance(state, index)
+    exact = solve_ivp(rate, (0, 3), model.initial_mean, "LSODA", rtol=1e-10, atol=1e-10).y[:, -1]
+    assert np.abs(exact - model.initial_mean).max() > 0.3
+    np.testing.assert_allclose(state[0], exact, atol=1e-6)

@@ -10,7 +10,7 @@ import xarray as xr
 from reference import kalman, linear_parameters
 from support import linear_study, write_toml
 
-from implicitda.filters import SIR, DivergenceError
+from implicitda.filters import SIR, DivergenceError, ImplicitMixture
 from implicitda.models import InputError, Model, linear
 from implicitda.pipeline import CollapseWarning, assimilate
 from implicitda.pipeline.data.clock import Clock
@@ -18,6 +18,9 @@ from implicitda.pipeline.data.config import DataOptions, load_assimilation
 from implicitda.pipeline.data.job import assimilate_file
 from implicitda.pipeline.data.reading import read_series
 from implicitda.pipeline.store.folder import Folder
+
+# 1200.5 is there for its thousands, and is rightly called wild.
+pytestmark = pytest.mark.filterwarnings("ignore::implicitda.pipeline.InconsistencyWarning")
 
 DATA = {"time": "year", "start": 1870, "step": 0.5, "columns": ["débit", "level"]}
 CLEAN = "year,débit,level\n1870.5,1.25,-0.5\n1872,,0.75\n1872.5,NA,NaN\n1875,1200.5,0.125\n"
@@ -162,7 +165,7 @@ def test_every_format_gives_the_kalman_estimate(tmp_path, kind):
     with warnings.catch_warnings(action="error"):
         stored = xr.open_zarr(tmp_path / "out/results.zarr").load()
     assert stored["log_likelihood"].sum() == pytest.approx(total)
-    assert (tmp_path / "out/estimate.png").exists()
+    assert {"estimate.png", "innovations.png"} <= {each.name for each in tmp_path.glob("out/*")}
 
 
 def test_other_estimates_are_only_replaced_on_request(tmp_path):
@@ -197,7 +200,8 @@ def test_one_call_takes_arrays_and_labelled_objects():
 
 
 @pytest.mark.parametrize(
-    "filter", ["sir", "implicit", "implicit-descent", "implicit-simplified", "implicit-mixture"]
+    "filter",
+    ["sir", "implicit", "implicit-descent", "implicit-simplified", ImplicitMixture(split="always")],
 )
 def test_outlier_warns_of_collapsed_weights(filter):
     values = [[1, 0], [1 + 1000 * 0.5**0.5, 0], [1, 0]]

@@ -3,12 +3,16 @@ import re
 import pandas as pd
 import pytest
 from matplotlib.text import Text
+from scipy.stats import ttest_rel
 from support import linear_study, run_here
 
+from implicitda.pipeline import open_results
+from implicitda.pipeline.report.findings import finding
 from implicitda.pipeline.report.page import study_plates
 from implicitda.pipeline.report.results import Results
-from implicitda.pipeline.report.wording import finding
+from implicitda.pipeline.report.wording import readable_table
 from implicitda.pipeline.store.folder import Folder
+from implicitda.pipeline.store.progress import read_progress
 from implicitda.pipeline.store.runs import Store
 from implicitda.pipeline.twins.summary import summarise
 
@@ -45,7 +49,7 @@ def test_page_is_one_file_with_every_figure(reported):
     assert stems >= {"overview", "paired", "error-particles-2", "error-cost-1", "histograms"}
     assert stems >= {"over-time", "spread", "rank-histograms", "crps", "twin", "prior", "noise"}
     assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * len(stems)
-    assert page.index("has the lowest") < page.index("<img") < page.index("order = 30")
+    assert page.index("At gap=5") < page.index("<img") < page.index("order = 30")
 
 
 def test_labels_stay_text(reported):
@@ -55,12 +59,42 @@ def test_labels_stay_text(reported):
     assert set(pd.read_csv(reported / "summary.csv")["filter"]) == {"enkf", f"'{HOSTILE}"}
 
 
-def test_finding_names_the_lowest_error(reported):
-    table = pd.read_csv(reported / "summary.csv").query("gap == 5 and stations == 9")
-    best = table.loc[table.groupby("field")["mean"].idxmin()].sort_values("mean").iloc[-1]
-    first = finding(results_of(reported))[0]
-    assert f"{best['filter']} ({best['particles']}) has the lowest" in first
-    assert f"in {best['field']}: {100 * best['mean']:.3g}%" in first
+@pytest.mark.parametrize(
+    ("twins", "rival", "words"),
+    [
+        (30, {"name": "sir", "particles": 1}, "kalman has the lowest"),
+        (5, {"name": "enkf", "particles": 2000}, "no clear winner"),
+        (1, {"name": "sir", "particles": 1}, "no clear winner"),
+    ],
+)
+def test_winner_is_named_only_where_the_paired_interval_shows_one(tmp_path, twins, rival, words):
+    run_here(linear_study(twins=twins, burn_in=1, filters=[{"name": "kalman"}, rival]), tmp_path)
+    sentences = finding(results_of(tmp_path))
+    assert words in sentences[0]
+    scores = open_results(tmp_path)["rmse"].values[..., 0]  # by filter, then gap
+    clear = [twins > 1 and ttest_rel(*pair).pvalue < 0.05 for pair in (scores[::2], scores[1::2])]
+    assert ("are tied" not in sentences[0]) == clear[1]
+    assert (f"tied in {2 - sum(clear)}" in " ".join(sentences)) == (not all(clear))
+
+
+def test_inconsistent_runs_are_counted_everywhere_and_stay_in_the_means(tmp_path):
+    study = {
+        "twins": 3,
+        "steps": 200,
+        "burn_in": 100,
+        "model": {"name": "lorenz96", "size": 12, "initial_variance": 9},
+        "filters": [{"name": "enkf", "particles": 2}],
+    }
+    run_here(study, tmp_path)
+    row, results = pd.read_csv(tmp_path / "summary.csv").iloc[0], results_of(tmp_path)
+    assert (row["inconsistent"], row["diverged"]) == (3, 0)
+    assert row["rmse"] == pytest.approx(open_results(tmp_path)["rmse"].mean().item())
+    assert readable_table(results)["inconsistent"].tolist() == ["3"]
+    assert "3 inconsistent" in finding(results)[0]
+    assert read_progress(Folder.at(tmp_path)).inconsistent == 3
+    for _, plate in study_plates(results):
+        texts = " ".join(text.get_text() for text in plate.figure.findobj(Text))
+        assert "3 inconsistent" in texts or plate.stem == "prior", plate.stem
 
 
 @pytest.mark.filterwarnings("error")

@@ -25,6 +25,7 @@ from implicitda.pipeline.batches.campaign import open_campaign
 from implicitda.pipeline.publish import publish
 from implicitda.pipeline.store import metadata
 from implicitda.pipeline.store.folder import Folder
+from implicitda.pipeline.store.layout import FORMAT_VERSION
 from implicitda.pipeline.store.progress import read_progress
 
 LARGER = linear_study(
@@ -51,7 +52,7 @@ def test_store_opens_in_plain_xarray(whole):
         results = xr.open_zarr(whole / "results.zarr").load()
     assert results["error"].sel(cell="kalman particles=1 gap=3", twin=6, field="x") > 0
     assert results["gap"].dims == results["filter"].dims == ("cell",)
-    assert results.attrs["format_version"] == 1
+    assert results.attrs["format_version"] == FORMAT_VERSION
     assert results.attrs["config"]["filters"][0]["resample_below"] == 0.9
     assert results.attrs["versions"]["numpy"] == np.__version__
 
@@ -217,7 +218,7 @@ def test_run_that_raises_is_recorded_and_tried_again(tmp_path):
 def test_later_format_is_refused(copy):
     root = copy / "results.zarr/zarr.json"
     content = json.loads(root.read_text())
-    content["attributes"]["format_version"] = 2
+    content["attributes"]["format_version"] = FORMAT_VERSION + 1
     root.write_text(json.dumps(content))
     with pytest.raises(InputError, match="upgrade implicitda"):
         run_here(linear_study(), copy)

@@ -16,12 +16,12 @@ from implicitda.pipeline.config.source import read_config
 pytestmark = pytest.mark.statistical
 
 
-def scores(name, out, array="rmse", field="x", **changes):
-    """By cell and twin; infinite for a run that diverged."""
+def scores(name, out, array="rmse", **changes):
+    """Of the first field, by cell and twin; infinite for a run that diverged."""
     run_here({**read_config(name).values, "seed": SEED, **changes}, out)
     results = open_results(out)
     assert results["status"].isin([1, 2]).all()
-    return results[array].sel(field=field).where(results["status"] == 1, np.inf).values
+    return results[array].isel(field=0).where(results["status"] == 1, np.inf).values
 
 
 def assert_published(twins, published, deviation, chance_of_loss):
@@ -45,7 +45,9 @@ def assert_published(twins, published, deviation, chance_of_loss):
     ids=["lorenz96", "lorenz63"],
 )
 def test_published_lorenz_scores(tmp_path, preset, size, expected):
-    for twins, each in zip(scores(preset, tmp_path, **size), expected, strict=True):
+    baselines = read_config(preset).values["filters"][: len(expected)]
+    found = scores(preset, tmp_path, filters=baselines, **size)
+    for twins, each in zip(found, expected, strict=True):
         assert_published(twins, *each)
 
 
@@ -56,9 +58,29 @@ def test_that_judgement_fails_a_shifted_score_and_frequent_losses(twins):
         assert_published(np.array(twins), 0.28, 0.035, 0.05)
 
 
+@pytest.mark.parametrize(
+    ("preset", "steps", "burn_in", "deviation"),
+    [
+        ("lorenz96", 400, 200, 0.015),
+        ("lorenz96-gap8", 640, 160, 0.02),
+        ("lorenz63", 4000, 500, 0.04),
+        ("kuramoto-sivashinsky", 240, 120, 0.015),
+    ],
+)
+def test_untuned_mixture_matches_the_best_tuned_filters(
+    tmp_path, preset, steps, burn_in, deviation
+):
+    listed = read_config(preset).values["published"]["rmse"]
+    best = min(listed.values())
+    changes = {"steps": steps, "burn_in": burn_in, "filters": [{"name": "implicit-mixture"}]}
+    [twins] = scores(preset, tmp_path, twins=3, **changes)
+    assert_few_lost(twins > 2 * best, 0.01)
+    assert np.median(twins) < best + 4 * median_error(deviation, 3)
+
+
 def test_geomagnetic_errors_match_an_independent_implementation(tmp_path):
     filters = [{"name": "implicit-simplified", "particles": 20}, {"name": "enkf", "particles": 50}]
-    errors = 100 * scores("quick", tmp_path, "error", "u", twins=40, filters=filters)
+    errors = 100 * scores("quick", tmp_path, "error", twins=40, filters=filters)
     # That implementation's means and deviations are over 100 twins of its own.
     for twins, mean, deviation in zip(errors, [16.2, 9.2], [4.9, 2.7], strict=True):
         lost = twins > mean + 6 * deviation

@@ -1,0 +1,21 @@
+"""Telling sustained disagreement between a filter and its data from chance.
+
+This is Page's cumulative sum. Each time adds the log likelihood ratio of innovations with twice
+their claimed variance against innovations as claimed, and the sum never falls below zero. A
+statistic above 2 log 2 = 1.39 makes it grow. No single time counts for more than a quarter of the
+threshold, so one wild value never sounds the alarm.
+"""
+
+from math import log
+
+THRESHOLD = 12.0
+_RATIO = 2.0
+_FEWEST_TIMES = 4
+
+
+def accumulate(evidence: float, statistic: float, degrees: float) -> float:
+    """The evidence after one more time. It stops at twice the threshold, so that alarms end."""
+    if not degrees:
+        return evidence
+    ratio = degrees / 2 * (statistic * (1 - 1 / _RATIO) - log(_RATIO))
+    return min(max(evidence + min(ratio, THRESHOLD / _FEWEST_TIMES), 0.0), 2 * THRESHOLD)

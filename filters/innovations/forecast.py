@@ -1,0 +1,127 @@
+"""What a filter expected to observe, set against what was observed.
+
+A forecast is summed up by the mean and the spread of its whitened residuals, so that the
+innovation d has the covariance `I + YᵀY` for the rows Y. If the filter is right,
+`d (I + YᵀY)⁻¹ dᵀ` is χ² with a degree of freedom for each observed value.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from implicitda.filters.belief import Belief, DivergenceError, Innovation
+from implicitda.filters.numerics.cost import Cost
+from implicitda.filters.numerics.curvature import Curvature
+from implicitda.filters.numerics.nonlinearity import is_affine
+from implicitda.filters.numerics.resampling import systematic
+from implicitda.filters.window import Window
+from implicitda.models.arrays import Array
+
+_SAMPLE = 40
+# With fewer samples than this for each value, their correlations would be mostly noise.
+_SAMPLES_PER_VALUE = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioned:
+    """`a ~ N(0, I)`, given that `misfit + a @ response` is standard normal.
+
+    `best` is its mean, `curvature` its precision, and `square` the innovation's χ².
+    """
+
+    best: Array
+    curvature: Curvature
+    square: float
+
+    @property
+    def log_likelihood(self) -> float:
+        """Less the observation's normaliser."""
+        return float(self.curvature.log_det_root[0] - self.square / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """Residuals of a window's K values: their mean `misfit` `(K,)` and spread `response` `(q, K)`.
+
+    `samples` says how many draws the spread rests on, if it does.
+    """
+
+    misfit: Array
+    response: Array
+    samples: float = np.inf
+
+    @classmethod
+    def pooled(cls, weights: Array, residuals: Array, responses: Array | None = None) -> "Forecast":
+        """Of weighted points `(n, K)`, or of Gaussians around them. Blown-up ones are left out."""
+        sizes = np.vecdot(residuals, residuals)
+        if responses is not None:
+            sizes += np.einsum("nqk,nqk->n", responses, responses)
+        weights = np.where(np.isfinite(sizes), weights, 0.0)
+        if not weights.any():
+            return cls(np.full(residuals.shape[1], np.nan), residuals[:0])
+        belief = Belief(residuals, weights / weights.sum(), responses)
+        samples = belief.effective_size if responses is None else np.inf
+        return cls(belief.mean, belief.factor(), samples)
+
+    @classmethod
+    def sampled(cls, window: Window, belief: Belief, rng: np.random.Generator) -> "Forecast":
+        """From the belief at the window's start, for a filter that makes no forecast of its own."""
+        live = belief.support
+        if live.factors is not None and is_affine(window, live, rng):
+            cost = Cost(window, live.centres, live.factors)
+            at = cost.free_run()
+            return cls.pooled(live.weights, at.residual, cost.linearise(at)[0].mT)
+        chosen = systematic(live.weights, _SAMPLE, rng.random())
+        states = live.centres[chosen]
+        if live.factors is not None:
+            normals = rng.standard_normal((_SAMPLE, live.factors.shape[1]))
+            states += np.array([a @ live.factors[j] for a, j in zip(normals, chosen, strict=True)])
+        residuals, now = [], 0
+        for offset, likelihood in zip(window.offsets, window.likelihoods, strict=True):
+            states, now = window.free_run(states, now, offset, rng), offset
+            residuals.append(likelihood.residual(states))
+        found = cls.pooled(np.ones(_SAMPLE), np.hstack(residuals))
+        # This gives a further draw the mean square 1, as for Student's t.
+        widening = np.sqrt((_SAMPLE + 1) / (_SAMPLE - 3))
+        return cls(found.misfit, widening * found.response, found.samples)
+
+    @cached_property
+    def conditioned(self) -> Conditioned:
+        if not np.isfinite(self.misfit @ self.misfit + np.vdot(self.response, self.response)):
+            raise DivergenceError("the forecast blew up")
+        curvature = Curvature.of(self.response.T[None])
+        best = curvature.regress(self.misfit[None, None])[0, 0]
+        left = self.misfit + best @ self.response
+        return Conditioned(best, curvature, best @ best + left @ left)
+
+    def innovations(self, window: Window, square: float | None = None) -> Sequence[Innovation]:
+        """One for each observation. They share the window's statistic; `square` is its χ²."""
+        size = len(self.misfit)
+        if not size:
+            statistic, degrees = np.nan, 0.0
+        elif not np.isfinite(self.misfit).all():
+            statistic, degrees = np.inf, float(size)
+        elif square is not None or self.samples >= _SAMPLES_PER_VALUE * size:
+            statistic = (self.conditioned.square if square is None else square) / size
+            degrees = float(size)
+        else:
+            statistic, degrees = self._without_correlations()
+        found, end = [], 0
+        for each in window.likelihoods:
+            part = slice(end, end := end + each.size)
+            standardised = each.standardised(self.misfit[part], self.response[:, part])
+            share = each.size / max(size, 1)
+            found.append(Innovation(standardised, statistic if share else np.nan, degrees * share))
+        return found
+
+    def _without_correlations(self) -> tuple[float, float]:
+        """The mean square of the standardised values, and as many degrees as its variance has."""
+        size, spread = len(self.misfit), np.vecdot(self.response.T, self.response.T)
+        rows = self.response[:: -(-len(self.response) // _SAMPLE)]
+        shares = spread / (1 + spread)
+        rows = rows * np.sqrt(shares / np.maximum(np.vecdot(rows.T, rows.T), 1e-300))
+        gram = rows @ rows.T
+        correlations = max(np.vdot(gram, gram) - shares @ shares, 0.0)
+        return float(np.mean(self.misfit**2 / (1 + spread))), size**2 / (size + correlations)
