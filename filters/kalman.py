@@ -67,7 +67,7 @@ def _second_order_forecast(
     window: Window, belief: Belief, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     cost = Cost(window.split_at_first_observation()[0], belief.centres, belief.factors)
-    fit = laplace_fit(cost, Minimum.starting(cost), rng)
+    fit = laplace_fit(cost, Minimum.starting(cost), rng, is_free=not window.observed)
     if not np.isfinite(fit.log_evidence[0]):
         raise DivergenceError("the forecast blew up")
     return fit.centres[0], compress(fit.factors[0], window.model.size)

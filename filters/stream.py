@@ -91,7 +91,7 @@ class Stream:
                 for each, mask in zip(observations, rejected, strict=True)
             ]
             window = Window.covering(self.model, self.step, kept)
-        estimates = self.filter.update(window, self.belief, self._rng)
+        estimates = list(self.filter.update(window, self.belief, self._rng))
         for each in estimates:
             if not np.isfinite(each.belief.mean + each.belief.std + each.log_likelihood).all():
                 raise DivergenceError("the estimate is not finite")

@@ -73,7 +73,8 @@ class GaussianMinimising(Minimising, Inflating):
             found = gauss_newton(cost, self.tolerance, self.max_iterations, sketch=False)
         else:
             found = self.minimise(cost)
-        fit = laplace_fit(cost, found, rng if self.is_self_tuning and not is_linear else None)
+        probes = rng if self.is_self_tuning and not is_linear else None
+        fit = laplace_fit(cost, found, probes, is_free=not cost.window.observed)
         factors = [self.shortened(rows, is_linear) for rows in fit.factors]
         return replace(fit, factors=factors), found.iterations
 

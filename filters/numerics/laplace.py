@@ -43,10 +43,13 @@ class LaplaceFit:
         )
 
 
-def laplace_fit(cost: Cost, found: Minimum, probes: np.random.Generator | None) -> LaplaceFit:
+def laplace_fit(
+    cost: Cost, found: Minimum, probes: np.random.Generator | None, is_free: bool
+) -> LaplaceFit:
     """Exact for a linear model. With `probes`, the model's terms of second order are added.
 
-    A problem that blew up gets a log evidence of minus infinity.
+    `is_free` marks a forecast that no data follow at once. A problem that blew up gets a log
+    evidence of minus infinity.
     """
     at = found.at
     jacobian, sensitivities = cost.linearise(at)
@@ -64,7 +67,7 @@ def laplace_fit(cost: Cost, found: Minimum, probes: np.random.Generator | None) 
 
     if probes is not None and cost.size and cost.window.length:
         derivatives = jacobian, sensitivities
-        centres, factors = bent(cost, at.unknowns + step, curvature, derivatives, probes)
+        centres, factors = bent(cost, at.unknowns + step, curvature, derivatives, probes, is_free)
     else:
         centres = cost.observed_states(at)
         for centre, sensitivity in zip(centres, sensitivities, strict=True):

@@ -18,6 +18,9 @@ _ROUNDING = 1e-10
 # Of a variable's usual size. A spread that has collapsed would make any model look linear.
 _SMALLEST_PROBE = 0.01
 _MOST_PAIRS = 32
+_MOST_FREE_PAIRS = 128
+# Four standard errors of the deviation of that many pairs.
+_FREE_MARGIN = 1.25
 _BLOWN_UP = 10.0
 _FORECAST_PROBES = 12
 _SLOPE_STEP = 0.05
@@ -59,16 +62,19 @@ def bent(
     curvature: Curvature,
     derivatives: tuple[Array, list[Array]],
     rng: np.random.Generator,
+    is_free: bool,
 ) -> tuple[Array, list[Array]]:
     """Carry `N(unknowns, H⁻¹)` to the observation times, with its terms of second order.
 
     Pairs of opposite draws are run through the model. What the `derivatives` miss of a draw would
     also have changed its residuals, so a Newton step takes back the part that the data forbid.
     The rest is new variance where a pair has it in common, and else corrects the derivative.
-    Returns the centres `(times, n, m)`, and the rows `(n, any, m)` for each time.
+    A forecast that `is_free` of any data takes the draws' own spread, which levels off where the
+    derivative's would grow for ever. Returns the centres `(times, n, m)`, and the rows
+    `(n, any, m)` for each time.
     """
     (count, size), (jacobian, sensitivities) = unknowns.shape, derivatives
-    axes = frame(_MOST_PAIRS, size, rng)
+    axes = frame(_MOST_FREE_PAIRS if is_free else _MOST_PAIRS, size, rng)
     shifts = curvature.root(np.broadcast_to(np.sqrt(size) * axes, (count, *axes.shape)))
     shifts = np.concatenate([shifts, -shifts], axis=1)
     states, residuals = cost.outcomes(unknowns[:, None] + np.pad(shifts, ((0, 0), (1, 0), (0, 0))))
@@ -88,8 +94,12 @@ def bent(
         even, odd = np.where(is_sound[..., None] & np.isfinite(pairs), pairs, 0.0)
         shift = even.mean(axis=1)
         centre += shift
-        share = np.sqrt(_noise_like(axes @ spread) / len(axes))[:, None, None]
+        counted = np.ones(count) if is_free else _noise_like(axes @ spread)
+        share = np.sqrt(counted / len(axes))[:, None, None]
         spread += axes.T @ odd / np.sqrt(size)
+        if is_free and len(axes) < size:
+            drawn = _FREE_MARGIN * np.sqrt(size / len(axes)) * np.linalg.norm(axes @ spread, axis=1)
+            spread *= np.fmin(drawn / np.linalg.norm(spread, axis=1), 1.0)[:, None]
         rows.append(np.concatenate([spread, share * (even - shift[:, None])], axis=1))
     return centres, rows
 

@@ -154,3 +154,13 @@ def test_number_for_inflation_keeps_the_fixed_rank_and_splitting():
 def test_bad_value_names_both_choices(bad):
     with pytest.raises(ValidationError, match='at least 1, or "auto"'):
         ImplicitMixture(**bad)
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize("stride", [1, 150])
+@pytest.mark.parametrize("name", ["mixture", "kalman"])
+def test_long_forecast_levels_off_near_the_climate(name, stride):
+    """Lorenz-96 varies by 3.6. A derivative would have carried the spread past 1,000."""
+    stream = Stream(lorenz96(size=20, initial_variance=1), AUTO[name], SEED)
+    *_, last = (stream.forecast(step) for step in range(stride, 151, stride))
+    assert 3.6 / 1.5 < np.sqrt(np.mean(last.belief.std**2)) < 3.6 * 1.5
