@@ -1,16 +1,16 @@
 """Where a run's data contradicted its filter, from the innovations that it recorded."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from implicitda.filters.innovations.alarm import THRESHOLD, accumulate
+from implicitda.filters.innovations.alarm import RATIO, THRESHOLD, accumulate
 from implicitda.models.arrays import Array, Indices
 
-# A chaotic run has short bursts of error that its spread allows for on average. Disagreement is
-# sustained once it lasts this share of the run, or this many times.
-_SHARE, _TIMES = 0.03, 30
+# A chaotic run has bursts of error that its spread allows for on average. So innovations with a
+# ratio of their claimed variance count only once they last a share of the run, or so many times.
+_SUSTAINED = ((RATIO, 0.3, 300), (8.0, 0.03, 30))
 _WILD_DEVIATIONS = 5.0
 _FALSE_ALARMS = 1e-3
 
@@ -27,23 +27,33 @@ class Episode:
 def episodes(statistics: Array, degrees: Array) -> list[Episode]:
     """The stretches of sustained disagreement. Rows with no degrees of freedom have no data."""
     rows = np.flatnonzero(degrees > 0)
-    shortest = min(_SHARE * len(rows), _TIMES)
+    is_inside = np.zeros(len(rows), dtype=bool)
+    for ratio, share, times in _SUSTAINED:
+        for first, last in _alarms(statistics[rows], degrees[rows], ratio):
+            is_inside[first : last + 1] |= last - first + 1 >= min(share * len(rows), times)
+    edges = np.flatnonzero(np.diff(is_inside, prepend=False, append=False)).reshape(-1, 2)
+    return [
+        Episode(
+            int(rows[start]), int(rows[stop - 1]), float(np.median(statistics[rows[start:stop]]))
+        )
+        for start, stop in edges
+    ]
+
+
+def _alarms(statistics: Array, degrees: Array, ratio: float) -> Iterator[tuple[int, int]]:
+    """From where the evidence began to grow to where it was highest, if that sounded the alarm."""
     # A long series has more chances of a false alarm.
-    threshold = float(
-        np.clip(np.log(max(len(rows), 1) / 20 / _FALSE_ALARMS), THRESHOLD, 2 * THRESHOLD)
-    )
-    found, evidence, peak, first, last = [], 0.0, 0.0, 0, 0
-    for index, row in enumerate(rows.tolist()):
+    chances = np.log(max(len(degrees), 1) / 20 / _FALSE_ALARMS)
+    threshold = np.clip(chances, THRESHOLD, 2 * THRESHOLD)
+    evidence, peak, first, last = 0.0, 0.0, 0, 0
+    for index, pair in enumerate(zip(statistics.tolist(), degrees.tolist(), strict=True)):
         if evidence == 0:
             first, peak = index, 0.0
-        evidence = accumulate(evidence, statistics[row], degrees[row])
+        evidence = accumulate(evidence, pair[0], pair[1], ratio)
         if evidence >= peak:
             last, peak = index, evidence
-        has_ended = evidence == 0 or index == len(rows) - 1
-        if has_ended and peak >= threshold and last - first + 1 >= shortest:
-            level = float(np.median(statistics[rows[first : last + 1]]))
-            found.append(Episode(int(rows[first]), int(rows[last]), level))
-    return found
+        if (evidence == 0 or index == len(degrees) - 1) and peak >= threshold:
+            yield first, last
 
 
 def wild_values(standardised: Array, sustained: Sequence[Episode]) -> tuple[Indices, Indices]:

@@ -9,13 +9,13 @@ threshold, so one wild value never sounds the alarm.
 from math import log
 
 THRESHOLD = 12.0
-_RATIO = 2.0
+RATIO = 2.0
 _FEWEST_TIMES = 4
 
 
-def accumulate(evidence: float, statistic: float, degrees: float) -> float:
+def accumulate(evidence: float, statistic: float, degrees: float, ratio: float = RATIO) -> float:
     """The evidence after one more time. It stops at twice the threshold, so that alarms end."""
     if not degrees:
         return evidence
-    ratio = degrees / 2 * (statistic * (1 - 1 / _RATIO) - log(_RATIO))
-    return min(max(evidence + min(ratio, THRESHOLD / _FEWEST_TIMES), 0.0), 2 * THRESHOLD)
+    step = degrees / 2 * (statistic * (1 - 1 / ratio) - log(ratio))
+    return min(max(evidence + min(step, THRESHOLD / _FEWEST_TIMES), 0.0), 2 * THRESHOLD)
