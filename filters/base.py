@@ -9,11 +9,12 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from implicitda.filters.belief import Belief, Estimate
 from implicitda.filters.window import Window
-from implicitda.models.check import cost_of_differences
+from implicitda.models.check import cautions, cost_of_differences, refuse_faults
 from implicitda.models.errors import require
 from implicitda.models.model import Model
 
 MAX_ENSEMBLE_NUMBERS = 500_000_000
+_MOST_FOR_OWN_DENSITY = 100
 
 
 def _not_a_flag(value: Any) -> Any:
@@ -49,6 +50,8 @@ class Filter(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     minimises: ClassVar[bool] = False
+    _linearises: ClassVar[bool] = False
+    _needs_gaussian_errors: ClassVar[bool] = False
 
     outlier_threshold: Annotated[float, Field(ge=1)] | None = None
 
@@ -78,12 +81,39 @@ class Filter(BaseModel):
     def notes(self, model: Model) -> list[str]:
         """What a user should know before running this filter on `model`."""
         is_slow = self.minimises and not (model.has_adjoint or model.has_tangent)
-        return [f"Note: {cost_of_differences(model)}."] if is_slow else []
+        notes = [cost_of_differences(model)] * is_slow + self.cautions(model)
+        return [f"Note: {each}." for each in notes]
+
+    def cautions(self, model: Model) -> list[str]:
+        """The notes that put the result in doubt."""
+        return cautions(model, uses_derivatives=self.minimises or self._linearises)
 
     def numbers_held(self, model: Model) -> int:
         return self.ensemble_size * max(model.size, model.observation_size)
 
     def check_fits(self, model: Model) -> None:
+        """Refuse a model that this filter would get wrong, or could not hold."""
+        refuse_faults(model)
+        require(
+            not (model.draws_own_noise and (self.minimises or self._linearises)),
+            "step draws its own noise, and this filter needs one that gives the same result "
+            "twice. Use sir or enkf, or move the noise into noise_factor",
+        )
+        require(
+            model.sensor.is_gaussian or not self._needs_gaussian_errors,
+            "this filter needs Gaussian observation errors; use implicit, implicit-mixture or sir",
+        )
+        if model.sensor.density is not None:
+            require(
+                self.outlier_threshold is None,
+                "observation_log_density does not say what an outlier is; leave out "
+                "outlier_threshold, and give the density heavy tails",
+            )
+            require(
+                not self.minimises or model.size <= _MOST_FOR_OWN_DENSITY,
+                f"observation_log_density is only minimised for up to {_MOST_FOR_OWN_DENSITY} "
+                "variables; use sir, or a built-in observation_distribution",
+            )
         require(
             self.numbers_held(model) <= MAX_ENSEMBLE_NUMBERS,
             f"particles = {self.ensemble_size:,} on {model.size:,} variables would hold "

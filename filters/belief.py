@@ -28,10 +28,17 @@ class DivergenceError(RuntimeError):
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """`values` `(k,)` seen after `step` model steps. NaN means missing; all NaN is a forecast."""
+    """`values` `(k,)` seen after `step` model steps. NaN means missing; all NaN is a forecast.
+
+    `errors` `(k,)` replace the model's standard deviations. `times` and `inputs`, if they are set,
+    have a row for each step since the observation before, and one more for this one.
+    """
 
     step: int
     values: Array
+    errors: Array | None = None
+    times: Array | None = None
+    inputs: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,9 +130,9 @@ class Estimate:
     `collapsed` says that the weight fell on one particle, or on the copies of one.
 
     `inflation` is the factor by which the spread was multiplied, and `restarted` says that
-    `inflation="auto"` widened it to find the truth again. `Stream` fills in the rest: `rejected`
-    `(k,)` marks values past `outlier_threshold`, and `inconsistent` says that the data have
-    contradicted the forecasts for some time now.
+    `inflation="auto"` widened it to find the truth again. `Stream` fills in the rest. `time` is the
+    model's, `rejected` `(k,)` marks values past `outlier_threshold`, and `inconsistent` says that
+    the data have contradicted the forecasts for some time now.
     """
 
     step: int
@@ -139,3 +146,4 @@ class Estimate:
     restarted: bool = False
     rejected: Mask | None = None
     inconsistent: bool = False
+    time: float = 0.0

@@ -1,6 +1,6 @@
 """The ensemble Kalman filter, without localisation."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -25,6 +25,8 @@ class EnKF(Inflating):
     blows up is replaced by a copy of another.
     """
 
+    _needs_gaussian_errors: ClassVar[bool] = True
+
     particles: Annotated[Whole, Field(ge=2)] = 100
     analysis: Literal["perturbed", "square-root"] = "perturbed"
     rotate: bool = False
@@ -42,7 +44,7 @@ class EnKF(Inflating):
     ) -> Analysis:
         likelihood = window.likelihoods[0]
         members = window.free_run(belief.centres, 0, window.length, rng)
-        residuals = likelihood.residual(members)
+        residuals = likelihood.ensemble_residuals(members)
         sound = np.isfinite(np.vecdot(members, members) + np.vecdot(residuals, residuals))
         if not sound.any():
             raise DivergenceError("every member blew up")

@@ -15,7 +15,7 @@ from implicitda.filters.families.minimising import Minimising
 from implicitda.filters.families.particle import ParticleFilter, Proposal, forecast
 from implicitda.filters.numerics.cost import Cost, Trajectory, blocks
 from implicitda.filters.numerics.curvature import Curvature
-from implicitda.filters.numerics.maps import linear_map, random_map
+from implicitda.filters.numerics.maps import defensive_map, linear_map, random_map
 from implicitda.filters.numerics.minimise import Minimum, steepest_descent
 from implicitda.filters.sir import bootstrap
 from implicitda.filters.window import Window
@@ -50,12 +50,11 @@ class _ImplicitSampler(ParticleFilter):
             distinct, copies = np.unique(lineage[block], return_inverse=True)
             cost = Cost(window, parents[distinct])
             found = self.minimise(cost)
-            sample, log_weights[block] = self.sample(
-                cost.take(copies),
-                found.at.take(copies),
-                found.curvature.take(copies),
-                reference[block],
-            )
+            around = cost.take(copies), found.at.take(copies), found.curvature.take(copies)
+            if window.is_gaussian:
+                sample, log_weights[block] = self.sample(*around, reference[block])
+            else:
+                sample, log_weights[block] = defensive_map(*around, reference[block], rng)
             states[:, block] = cost.observed_states(sample)
             iterations.append(found.iterations)
         mean_iterations = float(np.concatenate(iterations).mean())
@@ -93,7 +92,8 @@ class _CurvatureShaped(Minimising, _ImplicitSampler):
     def propose(
         self, window: Window, parents: Array, lineage: Indices, rng: np.random.Generator
     ) -> Proposal:
-        if window.offsets == (1,) and window.likelihoods[0].is_linear:
+        is_quadratic = window.likelihoods[0].is_linear and not window.model.noise_depends_on_state
+        if window.offsets == (1,) and is_quadratic:
             return _closed_form(window, parents, lineage, rng)
         return super().propose(window, parents, lineage, rng)
 
@@ -136,13 +136,17 @@ def _closed_form(
     """One step and a linear observation make F a quadratic, with one Hessian for all particles."""
     model, likelihood = window.model, window.likelihoods[0]
     stepped = model.advance(parents, window.start)
-    response = likelihood.tangent(stepped[:1], model.noise_factor.T[None])
+    rows = model.noise_rows(parents, window.start)
+    # The order in memory decides BLAS's rounding, which stored runs rest on.
+    response = likelihood.tangent(stepped[:1], np.asfortranarray(rows)[None])
     curvature = Curvature.of(response.mT)
     residual = likelihood.residual(stepped)
     best = curvature.regress(residual[None])[0]
     left = residual + best @ response[0]
     least = (np.vecdot(best, best) + np.vecdot(left, left)) / 2
     reference = rng.standard_normal((1, len(lineage), model.rank))
-    states = model.add_noise(stepped[lineage], best[lineage] + curvature.root(reference)[0])
+    states = (best[lineage] + curvature.root(reference)[0]) @ rows + stepped[lineage]
     log_weights = likelihood.log_normaliser + curvature.log_det_root - least[lineage]
+    if model.sensor.periods is not None:  # the parents' residuals may lie on both sides
+        return Proposal([states], log_weights)
     return Proposal([states], log_weights, unsteered=residual[lineage], response=response[0])

@@ -1,5 +1,7 @@
 """The extended Kalman filter in square-root form. It is exact for a linear model."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from implicitda.filters.belief import Belief, DivergenceError
@@ -19,6 +21,9 @@ class Kalman(Inflating):
 
     With `inflation="auto"` it tunes itself, and its forecast is of second order.
     """
+
+    _linearises: ClassVar[bool] = True
+    _needs_gaussian_errors: ClassVar[bool] = True
 
     def start(self, model: Model, rng: np.random.Generator) -> Belief:
         return Belief.prior(model)
@@ -56,7 +61,8 @@ def _forecast(window: Window, belief: Belief) -> tuple[Array, Array]:
     model, mean, factor = window.model, belief.centres, belief.factors
     for index in range(window.start, window.start + window.length):
         moved = model.tangent(mean, index, factor)
-        factor = np.concatenate([moved, model.noise_factor.T[None]], axis=1)
+        noise = model.noise_rows(mean, index).reshape(1, model.rank, model.size)
+        factor = np.concatenate([moved, noise], axis=1)
         mean = model.advance(mean, index)
         if factor.shape[1] > 1.5 * model.size:
             factor = compress(factor, model.size)

@@ -89,7 +89,7 @@ class ImplicitMixture(GaussianMinimising):
             lost,
             # Otherwise one component may well be all that the data call for.
             self.split == "always" and has_collapsed(weights),
-            forecast.innovations(window),
+            forecast.innovations(window) if window.is_gaussian else None,
         )
         return Analysis(estimates, forecast, fit.shrinkage[weights.argmax()])
 

@@ -16,6 +16,9 @@ def bootstrap(
     states = [forecast(window, parents, lineage, window.offsets[0], rng)]
     for first, last in pairwise(window.offsets):
         states.append(window.free_run(states[-1], first, last, rng))
+    if not (window.is_gaussian and window.model.sensor.periods is None):
+        pairs = zip(window.likelihoods, states, strict=True)
+        return Proposal(states, np.sum([each.log_density(x) for each, x in pairs], axis=0))
     residuals = [each.residual(x) for each, x in zip(window.likelihoods, states, strict=True)]
     densities = [
         each.log_density_of(r) for each, r in zip(window.likelihoods, residuals, strict=True)

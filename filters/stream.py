@@ -1,23 +1,25 @@
 """Running a filter, on observations as they arrive or on a whole series."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from implicitda.filters.arrivals import Arrival, Place, placed
 from implicitda.filters.base import Filter
 from implicitda.filters.belief import DivergenceError, Estimate, Innovation, Observation
 from implicitda.filters.innovations.alarm import THRESHOLD, accumulate
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.window import Window
-from implicitda.models.errors import InputError, require
+from implicitda.models.errors import require
 from implicitda.models.model import Model
 
 
 class Stream:
-    """A filter at work on a model. `belief` is the distribution of the state at `step`."""
+    """A filter at work on a model. `belief` is the state's distribution at `step` and `time`."""
 
     def __init__(self, model: Model, filter: Filter, seed: int | np.random.Generator = 0) -> None:
         require(isinstance(model, Model), "model must be a Model; call its builder first")
@@ -27,57 +29,62 @@ class Stream:
         self.filter = filter
         self.step = 0
         self.log_likelihood = 0.0
+        self._place = Place()
         self._evidence = 0.0
         self._rng = np.random.default_rng(seed)
         self.belief = filter.start(model, self._rng)
 
-    def assimilate(self, values: ArrayLike, step: int | None = None) -> Estimate:
-        """Advance to `step`, by default the next, and take in `values`; NaN means missing."""
-        observation = self._checked(self.step + 1 if step is None else step, values, self.step)
-        return self._update([observation])[0]
+    @property
+    def time(self) -> float:
+        return replace(self._place, step=self.step).time_on(self.model)
 
-    def forecast(self, step: int | None = None) -> Estimate:
+    def assimilate(
+        self,
+        values: ArrayLike | None,
+        step: int | None = None,
+        *,
+        time: float | None = None,
+        errors: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
+    ) -> Estimate:
+        """Advance to `step`, by default the next, and take in `values`; NaN or None means missing.
+
+        A model that takes any step can go to a `time` instead. `errors` are this observation's
+        standard deviations, and `inputs` hold from it until others are given.
+        """
+        return self._update([Arrival(values, step, time, errors, inputs)])[0]
+
+    def forecast(self, step: int | None = None, *, time: float | None = None) -> Estimate:
         """Advance without an observation."""
-        return self.assimilate(np.full(self.model.observation_size, np.nan), step)
+        return self.assimilate(None, step, time=time)
 
-    def run(self, observations: Iterable[tuple[int, ArrayLike]]) -> Iterator[Estimate]:
-        """Yield an estimate for each `(step, values)`, in windows as long as the filter asks."""
-        remaining = iter(observations)
+    def run(
+        self, observations: Iterable[tuple[int, ArrayLike | None] | Mapping[str, Any]]
+    ) -> Iterator[Estimate]:
+        """Yield an estimate for each, in windows as long as the filter asks.
+
+        Each is a pair `(step, values)`, or a mapping of `assimilate`'s arguments.
+        """
+        remaining = map(Arrival.of, observations)
         while group := list(islice(remaining, self.filter.observations_per_window)):
-            window: list[Observation] = []
-            for step, values in group:
-                earliest = window[-1].step + 1 if window else self.step
-                window.append(self._checked(step, values, earliest))
-            yield from self._update(window)
+            yield from self._update(group)
 
-    def _checked(self, step: int, values: ArrayLike, earliest: int) -> Observation:
-        require(step == int(step), f"step must be a whole number, not {step}")
-        require(step >= earliest, f"step {step} is too early; go on from step {earliest}")
-        try:
-            vector = np.ma.filled(np.ma.array(values, dtype=np.float64, ndmin=1), np.nan)
-        except (TypeError, ValueError):
-            raise InputError(f"the observation at step {step} must hold numbers") from None
-        size = self.model.observation_size
-        require(
-            vector.shape == (size,),
-            f"the observation at step {step} has shape {vector.shape}; the model observes {size}",
-        )
-        require(not np.isinf(vector).any(), f"the observation at step {step} is infinite; use NaN")
-        return Observation(int(step), vector)
-
-    def _update(self, observations: Sequence[Observation]) -> list[Estimate]:
+    def _update(self, arrivals: Sequence[Arrival]) -> list[Estimate]:
+        observations, places = placed(self.model, replace(self._place, step=self.step), arrivals)
+        times = [each.time_on(self.model) for each in places]
         # Overflow is expected of single particles, and is caught by looking at the results.
         with np.errstate(all="ignore"):
             try:
-                estimates = self._judged(observations)
+                estimates = self._judged(observations, times)
             except (DivergenceError, np.linalg.LinAlgError) as error:
-                step = observations[-1].step
-                raise DivergenceError.at(step, step * self.model.time_step, str(error)) from None
-        self.step, self.belief = estimates[-1].step, estimates[-1].belief
+                raise DivergenceError.at(observations[-1].step, times[-1], str(error)) from None
+        self.step, self.belief, self._place = estimates[-1].step, estimates[-1].belief, places[-1]
         self.log_likelihood += sum(each.log_likelihood for each in estimates)
         return estimates
 
-    def _judged(self, observations: Sequence[Observation]) -> list[Estimate]:
+    def _judged(
+        self, observations: Sequence[Observation], times: Sequence[float]
+    ) -> list[Estimate]:
         """The filter's estimates, with outliers kept from it and its innovations weighed."""
         window = Window.covering(self.model, self.step, observations)
         threshold = self.filter.outlier_threshold
@@ -87,7 +94,7 @@ class Stream:
             rejected = np.abs([each.standardised for each in screened]) > threshold
         if rejected.any():
             kept = [
-                Observation(each.step, np.where(mask, np.nan, each.values))
+                replace(each, values=np.where(mask, np.nan, each.values))
                 for each, mask in zip(observations, rejected, strict=True)
             ]
             window = Window.covering(self.model, self.step, kept)
@@ -110,6 +117,7 @@ class Stream:
                 estimates[row],
                 innovation=innovation,
                 rejected=mask,
+                time=times[row],
                 inconsistent=self._evidence >= THRESHOLD,
             )
         return estimates

@@ -13,7 +13,9 @@ from implicitda.filters.families.inflating import Analysis
 from implicitda.filters.families.minimising import GaussianMinimising
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.numerics.cost import Cost
+from implicitda.filters.numerics.factors import compress
 from implicitda.filters.window import Window
+from implicitda.models.arrays import Array
 
 
 class WeakVariational(GaussianMinimising):
@@ -26,8 +28,7 @@ class WeakVariational(GaussianMinimising):
     ) -> Analysis:
         background = self.background(window, belief)
         if not self._forced:
-            model_error = np.sqrt(window.length) * window.model.noise_factor.T[None]
-            background = np.concatenate([background, model_error], axis=1)
+            background = np.concatenate([background, _model_error(window, belief)[None]], axis=1)
         cost = Cost(window, belief.centres, background, forced=self._forced)
         fit, iterations = self.fit(cost, is_linear, rng)
         if not np.isfinite(fit.log_evidence[0]):
@@ -38,7 +39,7 @@ class WeakVariational(GaussianMinimising):
             beliefs,
             fit.log_evidence.item(),
             iterations.item(),
-            innovations=forecast.innovations(window),
+            innovations=forecast.innovations(window) if window.is_gaussian else None,
         )
         return Analysis(estimates, forecast, fit.shrinkage[0])
 
@@ -51,3 +52,13 @@ class StrongVariational(WeakVariational):
     """
 
     _forced: ClassVar[bool] = False
+
+
+def _model_error(window: Window, belief: Belief) -> Array:
+    """Rows for the summed noise of the window's steps."""
+    model = window.model
+    if model.has_constant_noise:
+        return np.asarray(np.sqrt(window.length) * model.noise_rows(belief.centres, window.start))
+    steps = range(window.start, window.start + window.length)
+    rows = [model.noise_rows(belief.centres, index).reshape(-1, model.size) for index in steps]
+    return compress(np.vstack([np.zeros((0, model.size)), *rows]), model.size)

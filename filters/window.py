@@ -8,7 +8,7 @@ import numpy as np
 from implicitda.filters.belief import Belief, Estimate, Innovation, Observation
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
-from implicitda.models.sensor import Likelihood
+from implicitda.models.observing.likelihood import Likelihood
 
 _FEWEST_ROWS = 40
 _CACHED_NUMBERS = 20_000
@@ -25,15 +25,16 @@ class Window:
 
     @classmethod
     def covering(cls, model: Model, start: int, observations: Sequence[Observation]) -> "Window":
-        return cls(
-            model,
-            start,
-            tuple(each.step - start for each in observations),
-            tuple(
-                model.sensor.likelihood(each.values, each.step * model.time_step)
-                for each in observations
-            ),
+        times = _joined([each.times for each in observations])
+        inputs = _joined([each.inputs for each in observations])
+        if times is not None or inputs is not None:
+            model = model.along(start, times, inputs)
+        likelihoods = (
+            model.sensor.likelihood(each.values, model.timeline.at(each.step), each.errors)
+            for each in observations
         )
+        offsets = tuple(each.step - start for each in observations)
+        return cls(model, start, offsets, tuple(likelihoods))
 
     @property
     def length(self) -> int:
@@ -43,6 +44,10 @@ class Window:
     def observed(self) -> int:
         """How many numbers are observed in the whole window."""
         return sum(likelihood.size for likelihood in self.likelihoods)
+
+    @property
+    def is_gaussian(self) -> bool:
+        return all(likelihood.is_gaussian for likelihood in self.likelihoods)
 
     @property
     def log_normaliser(self) -> float:
@@ -58,8 +63,7 @@ class Window:
         for start in range(0, len(states), rows):
             block = states[start : start + rows]
             for index in range(self.start + first, self.start + last):
-                noise = rng.standard_normal((len(block), self.model.rank))
-                block = self.model.advance(block, index, noise)
+                block = self.model.noisy_step(block, index, rng)
             result[start : start + rows] = block
         return result
 
@@ -94,3 +98,9 @@ class Window:
         offsets = tuple(offset - first for offset in self.offsets)
         rest = replace(self, start=nothing.step, offsets=offsets)
         return Window.covering(self.model, self.start, [nothing]), rest
+
+
+def _joined(stretches: list[Array | None]) -> Array | None:
+    """Each stretch ends with the row that the next one starts with."""
+    known = [each for each in stretches if each is not None]
+    return np.concatenate([*(each[:-1] for each in known[:-1]), known[-1]]) if known else None

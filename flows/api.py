@@ -1,12 +1,12 @@
 """Running a study with one call. The command line comes through here too."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from implicitda.flows.clusters.profile import QueueProfile
 from implicitda.flows.request import make_request
-from implicitda.models.errors import require
+from implicitda.models.errors import InputError, require
 from implicitda.pipeline.config.source import Source
 
 if TYPE_CHECKING:
@@ -67,6 +67,8 @@ def launch(
         options["cluster"] = {"kind": "scheduler", "address": ""}
     request = make_request(kind, study, out, **options)
     request.folder.refuse_if_in_use()
+    if isinstance(study, Mapping):  # only this can hold a function or a class itself
+        _check_sendable(request.draft.design.jobs)
 
     # Each import below is slower than the checks before it.
     if isinstance(request.profile, QueueProfile):
@@ -86,6 +88,19 @@ def launch(
         from implicitda.flows.execute import Runner
 
         Runner().run(request, client)
+
+
+def _check_sendable(jobs: Sequence[object]) -> None:
+    import cloudpickle
+
+    try:
+        cloudpickle.dumps(jobs)
+    except Exception as error:
+        raise InputError(
+            f"the model's builder or a filter cannot be sent to the workers ({error}). Create "
+            "locks, files and connections inside the builder, or put it in a file and name it as "
+            "'my_model.py:build'"
+        ) from None
 
 
 def _parameter(source: Source | None) -> str | dict[str, Any] | None:

@@ -107,3 +107,49 @@ def selection(name: str, indices: Sequence[int] | None, size: int) -> Array:
         return np.eye(size)
     require(all(0 <= i < size for i in indices), f"{name} must list indices from 0 to {size - 1}")
     return np.eye(size)[list(indices)]
+
+
+def covariance_roots(covariances: Array) -> Array:
+    """Rows S with SᵀS each of `(..., m, m)`. They change smoothly with it, and keep its size."""
+    scale = np.sqrt(np.abs(np.diagonal(covariances, axis1=-2, axis2=-1)))[..., None, :]
+    safe = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(covariances / safe / safe.mT)
+    require(
+        values.min() >= -_ROUNDING * values.shape[-1],
+        "noise_covariance has a negative eigenvalue; no variance may be negative and no "
+        "correlation may exceed 1",
+    )
+    values[values < EIGENVALUE_THRESHOLD] = 0.0
+    return np.asarray((vectors * np.sqrt(values)[..., None, :]) @ vectors.mT * scale)
+
+
+class Sealed(np.ndarray[Any, np.dtype[np.float64]]):
+    """A model's array whose parts were computed from it, so that a change in place would be lost.
+
+    `model.noise_factor *= 2` makes a new array and assigns it, which does take effect.
+    """
+
+    @classmethod
+    def of(cls, array: Array) -> Array:
+        view = array.view(cls)
+        view.flags.writeable = False
+        return view
+
+    def __repr__(self) -> str:
+        return repr(self.view(np.ndarray))
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        require(
+            self.flags.writeable,
+            "a model's array cannot be changed in place; change a copy, and assign it to the model",
+        )
+        super().__setitem__(key, value)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        def plain(value: Any) -> Any:
+            return value.view(np.ndarray) if isinstance(value, Sealed) else value
+
+        targets = options.pop("out", ())
+        if targets and not (targets[0] is inputs[0] is self and not self.flags.writeable):
+            options["out"] = tuple(map(plain, targets))
+        return getattr(ufunc, method)(*map(plain, inputs), **options)

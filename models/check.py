@@ -1,12 +1,14 @@
 """Tests that users run on their own model, each with the fix for a failure."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from implicitda.models.arrays import Array
+from implicitda.models.errors import require
 from implicitda.models.functions import Batched, StateFunction, agree, differences
 from implicitda.models.model import Model
 
@@ -17,6 +19,19 @@ _SAMPLES = 20
 _DIRECTIONS = 2
 _DERIVATIVE_TOLERANCE = 1e-4
 _BLOWN_UP = 1e8
+_RANDOM = (
+    "two calls on the same states differ; draw no random numbers and keep no state in it. "
+    "Noise belongs in noise_factor or observation_covariance"
+)
+_UNSEEDED = (
+    "it draws random numbers of its own, or keeps state, so its runs cannot be repeated; give it a "
+    "third parameter, rng, and draw from that"
+)
+_MIXES = (
+    "a state's result depends on the rest of the batch; give np.roll, sum and the like axis=-1, or "
+    "pass batched=False"
+)
+_SHARED_NOISE = "every state of a batch gets the same noise; draw for each, or pass batched=False"
 
 
 @dataclass(frozen=True)
@@ -28,11 +43,10 @@ class Finding:
 
 def check_model(model: Model, steps: int = 100) -> list[Finding]:
     """Check shapes, batching, side effects, derivatives, and `steps` steps of free running."""
-    states = model.sample_prior(np.random.default_rng(0), _SAMPLES)
-    states = model.add_noise(states, np.random.default_rng(1).normal(size=(_SAMPLES, model.rank)))
+    states = _some_states(model, _SAMPLES)
     checks: dict[str, Callable[[], _Verdict]] = {
         "shapes": lambda: _shapes(model, states),
-        "step": lambda: _behaviour(model.step, states),
+        "step": lambda: _step(model, states),
         "observation": lambda: _behaviour(model.observe, states),
         "tangent": lambda: _tangent(model, states),
         "adjoint": lambda: _adjoint(model, states),
@@ -50,6 +64,54 @@ def check_model(model: Model, steps: int = 100) -> list[Finding]:
     return findings
 
 
+def refuse_faults(model: Model) -> None:
+    """What building the model has shown, and would make any filter's answer wrong."""
+    for name, function in (("step", model.step), ("observation", model.observe)):
+        if isinstance(function, Batched):
+            if name == "step" and model.draws_own_noise:
+                require(not function.mixes, f"step: {_SHARED_NOISE}")
+                continue
+            require(not function.is_random, f"{name}: {_RANDOM}")
+            require(not function.mixes, f"{name}: {_MIXES}")
+
+
+def cautions(model: Model, uses_derivatives: bool) -> list[str]:
+    """Checks that take a few model steps, and whose failure may be meant."""
+    found = [f"step: {_UNSEEDED}"] if model.step.is_random else []
+    checks = {
+        "tangent": _tangent,
+        "adjoint": _adjoint,
+        "observation_jacobian": _observation_jacobian,
+    }
+    for name, check in checks.items() if uses_derivatives else ():
+        # Whatever a function raises is reported where the filter calls it.
+        with np.errstate(all="ignore"), suppress(Exception):
+            level, message = check(model, _some_states(model, 1))
+            found += [f"{name}: {message}"] * (level == "error")
+    return found
+
+
+def _some_states(model: Model, count: int) -> Array:
+    states = model.sample_prior(np.random.default_rng(0), count)
+    return model.add_noise(states, np.random.default_rng(1).normal(size=(count, model.rank)))
+
+
+def _seeded(model: Model) -> StateFunction:
+    """The step, with the same draws in every call."""
+    start = model.timeline.at(0)
+    return lambda states, time: model.step.call(
+        states, start._replace(rng=np.random.default_rng(0))
+    )
+
+
+def _step(model: Model, states: Array) -> _Verdict:
+    if not model.draws_own_noise:
+        return _behaviour(model.step, states)
+    if model.step.is_random or model.step.mixes:
+        return "error", _UNSEEDED if model.step.is_random else _SHARED_NOISE
+    return "note", "it draws its own noise, so only sir and enkf can run it"
+
+
 def cost_of_differences(model: Model) -> str:
     return (
         "the model has no adjoint, so filters that minimise take differences in the noise "
@@ -60,12 +122,13 @@ def cost_of_differences(model: Model) -> str:
 
 def _shapes(model: Model, states: Array) -> _Verdict:
     for name, function, size in (
-        ("step", model.step, model.size),
+        ("step", _seeded(model), model.size),
         ("observation", model.observe, model.observation_size),
     ):
         for count in (1, 2, _SAMPLES):
             shape = function(states[:count].copy(), 0.0).shape
-            if shape != (count, size):
+            is_short = model.sensor.is_ragged and name == "observation" and shape[1] < size
+            if shape != (count, size) and not is_short:
                 return "error", f"{name} returns {shape} for {count} states; want {(count, size)}"
     return "ok", (
         f"{model.size} variables, noise of rank {model.rank}, {model.observation_size} observed"
@@ -79,25 +142,19 @@ def _behaviour(function: StateFunction, states: Array) -> _Verdict:
     if not np.array_equal(given, states) or (isinstance(function, Batched) and function.mutates):
         return "error", "it mutates its input; write `x = x + ...` for `x += ...`, or copy x first"
     function(states[::-1].copy(), 0.0)
-    if not np.array_equal(first, kept, equal_nan=True):
+    if not np.array_equal(first, kept, equal_nan=True) or getattr(function, "reuses", False):
         return "error", "it reuses its output array between calls; return a new array"
     if not agree(function(states.copy(), 0.0), kept):
-        return "error", (
-            "two calls on the same states differ; draw no random numbers and keep no state in it. "
-            "Noise belongs in noise_factor or observation_covariance"
-        )
+        return "error", _RANDOM
     if not agree(np.vstack([function(state[None].copy(), 0.0) for state in states]), kept):
-        return "error", (
-            "a state's result depends on the rest of the batch; give np.roll, sum and the like "
-            "axis=-1, or pass batched=False"
-        )
+        return "error", _MIXES
     if isinstance(function, Batched) and function.loops:
         return "note", "it is called one state at a time; one that takes (n, m) is much faster"
     return "ok", "repeatable, consistent across a batch, and leaves its input alone"
 
 
-def _random_directions(model: Model, seed: int) -> Array:
-    normals = np.random.default_rng(seed).standard_normal((_SAMPLES, _DIRECTIONS, model.size))
+def _random_directions(model: Model, states: Array, seed: int) -> Array:
+    normals = np.random.default_rng(seed).standard_normal((len(states), _DIRECTIONS, model.size))
     return normals * model.sensor.state_scale
 
 
@@ -113,7 +170,7 @@ def _compare(given: Array, expected: Array, fix: str) -> _Verdict:
 def _tangent(model: Model, states: Array) -> _Verdict:
     if not model.has_tangent:
         return "note", "none given; differences cost two model steps for each direction"
-    directions = _random_directions(model, 2)
+    directions = _random_directions(model, states, 2)
     expected = differences(model.step, states, 0.0, directions, model.sensor.state_scale)
     given = model.tangent(states, 0, directions)
     return _compare(given, expected, "it must be the derivative of the discrete step")
@@ -122,8 +179,8 @@ def _tangent(model: Model, states: Array) -> _Verdict:
 def _adjoint(model: Model, states: Array) -> _Verdict:
     if not model.has_adjoint:
         return "note", cost_of_differences(model)
-    directions = _random_directions(model, 2)
-    covectors = _random_directions(model, 3) / model.sensor.state_scale**2
+    directions = _random_directions(model, states, 2)
+    covectors = _random_directions(model, states, 3) / model.sensor.state_scale**2
     pushed = differences(model.step, states, 0.0, directions, model.sensor.state_scale)
     pulled = model.adjoint(states, 0, covectors)
     if pulled.shape != covectors.shape:
@@ -133,13 +190,15 @@ def _adjoint(model: Model, states: Array) -> _Verdict:
 
 
 def _observation_jacobian(model: Model, states: Array) -> _Verdict:
+    if model.sensor.density is not None:
+        return "ok", "the observation is a log density, whose slopes come from differences"
     if model.sensor.is_linear:
         return "ok", "the observation is a matrix"
     if model.sensor.jacobian is None:
         return "note", "none given; differences are used. Pass a linear observation as a matrix"
-    directions = _random_directions(model, 2)
+    directions = _random_directions(model, states, 2)
     expected = differences(model.observe, states, 0.0, directions, model.sensor.state_scale)
-    given = directions @ model.sensor.jacobian(states, 0.0).mT
+    given = directions @ model.sensor.jacobian.at(model.timeline.at(0))(states, 0.0).mT
     return _compare(given, expected, "it must return the (n, k, m) derivative of the observation")
 
 
@@ -148,7 +207,7 @@ def _free_run(model: Model, states: Array, steps: int) -> _Verdict:
     limit = _BLOWN_UP * max(model.sensor.state_scale.max(), 1.0)
     first = None
     for index in range(steps):
-        states = model.advance(states, index, rng.standard_normal((len(states), model.rank)))
+        states = model.noisy_step(states, index, rng)
         sound = (np.abs(states) < limit).all(axis=1)
         if not sound.all():
             first = first or index + 1

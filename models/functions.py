@@ -1,12 +1,16 @@
 """The functions that make a model, and adapters for the ways users write them."""
 
+import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from implicitda.models.arrays import Array
-from implicitda.models.errors import InputError
+from implicitda.models.errors import InputError, require
+from implicitda.models.timeline import Moment, Timeline
 
 StateFunction = Callable[[Array, float], Array]
 """`(states (n, m), time) -> (n, ...)`."""
@@ -14,27 +18,80 @@ StateFunction = Callable[[Array, float], Array]
 Derivative = Callable[[Array, float, Array], Array]
 """`(states (n, m), time, vectors (n, q, m)) -> (n, q, m)`: q vectors at each state."""
 
+# Threads may sum in another order, and a batch in single precision rounds differently.
+_REPEATED, _BATCHED = 1e-6, 1e-3
+_OFFERED = {
+    "dt": "",
+    "inputs": "the function takes inputs; give Model its usual ones, as inputs=[0.0]",
+    "rng": "this model's step draws its own noise; pass rng to advance",
+}
 _CENTRAL_STEP = np.finfo(np.float64).eps ** (1 / 3)
 
 
 @dataclass(frozen=True)
-class Batched:
-    """A user's function, made to take a batch and to leave its input alone."""
+class Asking:
+    """A user's function, with the names of what it `wants` of the moment beside the time."""
 
-    function: StateFunction
+    function: Callable[..., Any]
+    wants: tuple[str, ...] = ()
+    positional: int = 2
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], leading: int) -> "Asking":
+        """Only a parameter with no default asks, and none of the first `leading`."""
+        try:
+            parameters = list(inspect.signature(function).parameters.values())
+        except (TypeError, ValueError):
+            return cls(function)
+        needed = [
+            each.name
+            for each in parameters
+            if each.default is each.empty
+            and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+        ]
+        wants = tuple(name for name in needed[leading:] if name in _OFFERED)
+        return cls(function, wants, len(needed) - len(wants))
+
+    def at(self, moment: Moment) -> Callable[..., Any]:
+        if not self.wants:
+            return self.function
+        given = {name: getattr(moment, name) for name in self.wants}
+        for name, value in given.items():
+            require(value is not None, _OFFERED[name])
+        return partial(self.function, **given)
+
+
+@dataclass(frozen=True)
+class Batched:
+    """A user's function, made to take a batch, to leave its input alone and to return a new array.
+
+    It `is_random` if it draws numbers by itself, and `mixes` if it was declared to take a batch
+    and lets the rows affect each other.
+    """
+
+    asking: Asking
+    timeline: Timeline
     loops: bool = False
     mutates: bool = False
+    reuses: bool = False
+    is_random: bool = False
+    mixes: bool = False
 
     def __call__(self, states: Array, time: float) -> Array:
+        moment = self.timeline.at_time(time) if self.asking.wants else Moment(time, 0.0)
+        return self.call(states, moment)
+
+    def at(self, moment: Moment) -> StateFunction:
+        return lambda states, time: self.call(states, moment)
+
+    def call(self, states: Array, moment: Moment) -> Array:
+        function, time = self.asking.at(moment), moment.time
         if self.mutates:
             states = states.copy()
         if self.loops:
-            return np.array([self._one(state, time) for state in states], dtype=np.float64)
-        result = np.asarray(self.function(states, time), dtype=np.float64)
+            return np.array([np.array(function(x, time), np.float64, ndmin=1) for x in states])
+        result = np.array(function(states, time), np.float64, copy=self.reuses or None)
         return result[:, None] if result.ndim == 1 else result
-
-    def _one(self, state: Array, time: float) -> Array:
-        return np.array(self.function(state, time), dtype=np.float64, ndmin=1)
 
 
 def probe_states(mean: Array, scale: Array) -> Array:
@@ -43,37 +100,83 @@ def probe_states(mean: Array, scale: Array) -> Array:
     return mean + 1e-3 * scale * np.random.default_rng(0).standard_normal((count, mean.size))
 
 
-def adapt(name: str, function: StateFunction, probe: Array, batched: bool | None) -> Batched:
-    """Find out on `probe` whether `function` takes a batch and whether it writes to its input."""
-    if not callable(function):
+def adapt(
+    name: str,
+    function: Callable[..., Any] | Asking,
+    probe: Array,
+    batched: bool | None,
+    timeline: Timeline,
+) -> Batched:
+    """Find out on `probe` whether `function` takes a batch, and what else it does."""
+    if isinstance(function, Batched):  # another model's
+        return replace(function, timeline=timeline)
+    if not (callable(function) or isinstance(function, Asking)):
         raise InputError(f"{name} must be a function of (states, time)")
+    asking = function if isinstance(function, Asking) else Asking.of(function, 2)
+    require(
+        "inputs" not in asking.wants or timeline.inputs is not None, f"{name}: {_OFFERED['inputs']}"
+    )
+    require(name == "step" or "rng" not in asking.wants, f"only step may take rng, not {name}")
+    if batched is None and "rng" in asking.wants:
+        batched = False  # a trial cannot tell whether each row gets noise of its own
     failure = ""
     for loops in (False, True) if batched is None else (not batched,):
-        candidate = Batched(function, loops)
-        states = probe.copy()
         try:
             with np.errstate(all="ignore"):
-                together = candidate(states, 0.0).copy()
-                apart = [candidate(row[None].copy(), 0.0)[0].copy() for row in probe]
+                found, together, apart = _tried(Batched(asking, timeline, loops), probe)
         except Exception as error:
             failure = f"it raised {type(error).__name__}: {error}"
             continue
         if together.ndim != 2 or len(together) != len(probe):
             failure = f"it returned shape {together.shape} for {len(probe)} states"
-        elif loops or batched or agree(together, np.array(apart)):
-            return Batched(function, loops, mutates=not np.array_equal(states, probe))
+        elif loops or batched or agree(together, apart):
+            return found
     raise InputError(
         f"{name}(states, time) failed near the initial mean: {failure}. It must map one state "
         f"({probe.shape[1]},) to a vector, or a batch (n, {probe.shape[1]}) to a row for each"
     )
 
 
-def agree(first: Array, second: Array) -> bool:
+def _tried(function: Batched, probe: Array) -> tuple[Batched, Array, Array]:
+    """`function` with its habits noted, and its results on all of `probe` and on each row."""
+
+    def call(states: Array, seed: int = 0) -> Array:
+        moment = function.timeline.at_time(0.0)._replace(rng=np.random.default_rng(seed))
+        return function.call(states, moment)
+
+    states = probe.copy()
+    result = call(states)
+    together, shared = result.copy(), _shared_random_state()
+    again = call(probe.copy())
+    reuses = np.shares_memory(result, again)
+    is_random = _shared_random_state() != shared or not agree(again, together, _REPEATED)
+    apart = np.array([call(row[None].copy())[0].copy() for row in probe])
+    if function.loops:
+        mixes = False
+    elif is_random or "rng" in function.asking.wants:
+        twins = call(np.repeat(probe[:1], len(probe), axis=0))
+        mixes = bool((twins == twins[0]).all()) and not agree(call(probe.copy(), 1), together)
+    else:
+        mixes = not agree(apart, together, _BATCHED)
+    mutates = not np.array_equal(states, probe)
+    found = replace(function, mutates=mutates, reuses=reuses, is_random=is_random, mixes=mixes)
+    return found, together, apart
+
+
+def _shared_random_state() -> object:
+    """A function that draws from numpy's only now and then would pass a test of its results."""
+    _, key, *position = np.random.get_state()  # noqa: NPY002
+    return np.asarray(key).tobytes(), position
+
+
+def agree(first: Array, second: Array, tolerance: float = 1e-9) -> bool:
     """Equal but for rounding."""
     if first.shape != second.shape:
         return False
     size = np.abs(second[np.isfinite(second)]).max(initial=0.0)
-    return bool(np.allclose(first, second, rtol=1e-9, atol=1e-11 * size, equal_nan=True))
+    return bool(
+        np.allclose(first, second, rtol=tolerance, atol=tolerance / 100 * size, equal_nan=True)
+    )
 
 
 def differences(

@@ -1,31 +1,43 @@
 """A state-space model with noise of any rank.
 
     x[n+1] = step(x[n], t) + G w,    w ~ N(0, I)
-    z[n]   = observe(x[n], t) + e,   e ~ N(0, R)
+    z[n]   = observe(x[n], t) + e,   e ~ N(0, R), or another distribution
     x[0]   = mean + S a,             a ~ N(0, I)
 
-G is `(state, rank)`. Partial noise is the normal case; rank = state is full noise and rank 0 a
-perfect model. Nothing in the package inverts G Gᵀ.
+G is `(state, rank)`, and may depend on x[n] and t. Partial noise is the normal case; rank = state
+is full noise and rank 0 a perfect model. Nothing in the package inverts G Gᵀ.
 """
 
-from collections.abc import Sequence
-from itertools import accumulate
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import replace
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from implicitda.models.arrays import (
-    EIGENVALUE_THRESHOLD,
-    Array,
-    as_covariance,
-    as_matrix,
-    as_vector,
-    covariance_factor,
-)
+from implicitda.models.arrays import EIGENVALUE_THRESHOLD, Array, Sealed
+from implicitda.models.assembly import assemble
+from implicitda.models.dynamics import Dynamics
 from implicitda.models.errors import InputError, require
-from implicitda.models.fields import FieldsLike, as_fields
-from implicitda.models.functions import Derivative, StateFunction, adapt, differences, probe_states
-from implicitda.models.sensor import LinearObservation, Sensor
+from implicitda.models.fields import Field, FieldsLike
+from implicitda.models.functions import Batched, StateFunction
+from implicitda.models.noise import Constant, Noise, NoiseLike
+from implicitda.models.observing.sensor import Sensor
+from implicitda.models.timeline import Inputs, Timeline
+
+ErrorDistribution = Literal["gaussian", "student-t", "laplace", "poisson"]
+
+# What a new value for an argument makes void.
+_VOIDS = {
+    "noise_factor": ["noise_covariance"],
+    "noise_covariance": ["noise_factor"],
+    "initial_factor": ["initial_covariance"],
+    "initial_covariance": ["initial_factor"],
+    "step": ["tangent", "adjoint"],
+    "observation": ["observation_jacobian", "observation_offset"],
+}
+_DERIVED = {"size", "rank", "field_slices", "has_tangent", "has_adjoint", "sensor"}
 
 
 class Model:
@@ -35,151 +47,199 @@ class Model:
     state `(m,)`; unless `batched` says which, a trial call finds out. `observation` may instead be
     a `(k, m)` matrix. Give the model's noise and the prior each as a factor or as a covariance,
     which may be singular; leave one out for none. A covariance may be a number, a diagonal or a
-    matrix.
+    matrix. The noise may be a function of `(time)` or `(states, time)`, and
+    `observation_covariance` one of `(time)`.
+
+    A function asks for more by a further parameter with no default: `inputs` for the known inputs,
+    `dt` for the step's length, which may then be anything up to `longest_step`, and `rng` for a
+    generator, if `step` draws its own noise.
+
+    Errors follow `observation_distribution`, or `observation_log_density(states, values, time)`
+    gives `log p(z | x)` itself, for `observation_size` values. `observation_period` marks angles.
 
     `tangent` and `adjoint` map `(states (n, m), time, vectors (n, q, m))` to `(n, q, m)`, and
     `observation_jacobian` maps `(states, time)` to `(n, k, m)`. Differences stand in for any that
     is left out.
+
+    Assigning to an argument's name rebuilds the model with it; `replace` returns a changed copy.
     """
+
+    size: int
+    rank: int
+    time_step: float
+    longest_step: float
+    initial_mean: Array
+    initial_factor: Array
+    fields: tuple[Field, ...]
+    field_slices: dict[str, slice]
+    variables: tuple[str, ...]
+    step: Batched
+    observe: StateFunction
+    observation_size: int
+    has_tangent: bool
+    has_adjoint: bool
+    sensor: Sensor
+    _given: dict[str, Any]
+    _timeline: Timeline
+    _dynamics: Dynamics
+    _noise: Noise
+    _first_factor: Array
 
     def __init__(
         self,
         *,
-        step: StateFunction,
+        step: Callable[..., Any],
         initial_mean: ArrayLike,
-        observation: StateFunction | ArrayLike,
-        observation_covariance: ArrayLike,
-        noise_factor: ArrayLike | None = None,
-        noise_covariance: ArrayLike | None = None,
+        observation: Callable[..., Any] | ArrayLike | None = None,
+        observation_covariance: Callable[..., Any] | ArrayLike | None = None,
+        noise_factor: NoiseLike | None = None,
+        noise_covariance: NoiseLike | None = None,
         initial_factor: ArrayLike | None = None,
         initial_covariance: ArrayLike | None = None,
         observation_offset: ArrayLike | None = None,
+        observation_size: int | None = None,
+        observation_period: ArrayLike | None = None,
+        observation_distribution: ErrorDistribution = "gaussian",
+        observation_degrees: float | None = None,
+        observation_log_density: Callable[..., Any] | None = None,
+        inputs: Inputs | None = None,
         eigenvalue_threshold: float = EIGENVALUE_THRESHOLD,
         time_step: float = 1.0,
+        longest_step: float | None = None,
         fields: FieldsLike | None = None,
         variables: Sequence[str] | None = None,
         batched: bool | None = None,
-        tangent: Derivative | None = None,
-        adjoint: Derivative | None = None,
-        observation_jacobian: StateFunction | None = None,
+        tangent: Callable[..., Any] | None = None,
+        adjoint: Callable[..., Any] | None = None,
+        observation_jacobian: Callable[..., Any] | None = None,
     ) -> None:
-        require(0 < time_step < np.inf, f"time_step must be positive, not {time_step}")
-        require(0 <= eigenvalue_threshold < 1, "eigenvalue_threshold must lie in [0, 1)")
-        self.time_step = float(time_step)
-        self.initial_mean = as_vector("initial_mean", initial_mean)
-        self.size = size = self.initial_mean.size
-        self.noise_factor = _factor(
-            "noise", noise_factor, noise_covariance, size, eigenvalue_threshold
-        )
-        self.initial_factor = _factor(
-            "initial", initial_factor, initial_covariance, size, EIGENVALUE_THRESHOLD
-        )
-        self.rank = self.noise_factor.shape[1]
-        self._noise_rows = np.ascontiguousarray(self.noise_factor.T)
-        self.fields = as_fields(fields, size)
-        ends = accumulate(field.size for field in self.fields)
-        self.field_slices = {
-            field.name: slice(end - field.size, end)
-            for field, end in zip(self.fields, ends, strict=True)
-        }
-        numbered = (f"{field.name}{i}" for field in self.fields for i in range(field.size))
-        self.variables = tuple(numbered if variables is None else map(str, variables))
-        require(
-            len(self.variables) == len(set(self.variables)) == size,
-            f"variables must be {size} different names, one for each state variable",
-        )
+        given = {name: value for name, value in locals().items() if name != "self"}
+        vars(self).update(assemble(given))
 
-        self._scale = self._typical_sizes()
-        probe = probe_states(self.initial_mean, self._scale)
-        self.step = adapt("step", step, probe, batched)
-        returned = self.step(probe, 0.0).shape[1]
-        require(returned == size, f"step returns {returned} variables; initial_mean has {size}")
-        self._tangent = tangent
-        self._adjoint = adjoint
-        self.has_tangent = tangent is not None
-        self.has_adjoint = adjoint is not None
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other values for some of the arguments."""
+        for name in changes:
+            require(name in self._given, f"Model has no argument {name!r}")
+        # The prior's arrays may have been changed in place.
+        now = {"initial_mean": self.initial_mean, "initial_factor": self.initial_factor}
+        void = {each: None for name in changes for each in _VOIDS.get(name, [])}
+        changed = copy(self)
+        vars(changed).update(
+            assemble(self._given | now | {"initial_covariance": None} | void | changes)
+        )
+        return changed
 
-        if callable(observation):
-            require(observation_offset is None, "observation_offset needs an observation matrix")
-            self.observe: StateFunction = adapt("observation", observation, probe, batched)
+    def __setattr__(self, name: str, value: Any) -> None:
+        is_built, argument = "_given" in vars(self), "observation" if name == "observe" else name
+        if is_built and argument in self._given:
+            vars(self).update(vars(self.replace(**{argument: value})))
+        elif is_built and name in _DERIVED:
+            raise InputError(f"a model's {name} follows from its arguments; assign to one of those")
         else:
-            matrix = as_matrix("observation", observation, None, size)
-            offset = 0.0 if observation_offset is None else observation_offset
-            self.observe = LinearObservation(
-                matrix, as_vector("observation_offset", offset, len(matrix))
-            )
-        self.observation_size = self.observe(probe, 0.0).shape[1]
-        self.observation_covariance = as_covariance(
-            "observation_covariance", observation_covariance, self.observation_size
-        )
-        try:
-            self._sensor = Sensor(
-                self.observe, self.observation_covariance, observation_jacobian, self._scale
-            )
-        except np.linalg.LinAlgError:
-            raise InputError(
-                "observation_covariance has a zero or negative eigenvalue; give every observation "
-                "a positive variance, and correlations below 1"
-            ) from None
+            super().__setattr__(name, value)
 
     @property
-    def sensor(self) -> Sensor:
-        """The observation equation in the whitened form that filters use."""
-        return self._sensor
+    def noise_factor(self) -> Array:
+        """`(m, rank)`. For noise that changes, this is the first step's, at the initial mean."""
+        return Sealed.of(self._first_factor)
+
+    @property
+    def observation_covariance(self) -> Array:
+        """`(k, k)`, at time 0."""
+        covariance = self.sensor.covariance_at(self._timeline.at_time(0.0))
+        return Sealed.of(covariance if covariance.ndim == 2 else np.diag(covariance))
+
+    @property
+    def timeline(self) -> Timeline:
+        return self._timeline
+
+    @property
+    def takes_any_step(self) -> bool:
+        return "dt" in self.step.asking.wants
+
+    @property
+    def draws_own_noise(self) -> bool:
+        return self.step.is_random or "rng" in self.step.asking.wants
+
+    @property
+    def noise_depends_on_state(self) -> bool:
+        return self._noise.depends_on_state
+
+    @property
+    def has_constant_noise(self) -> bool:
+        return isinstance(self._noise, Constant) and self._timeline.times is None
+
+    def along(self, first: int, times: Array | None, inputs: Array | None) -> Self:
+        """This model with a row of `times` and of `inputs` for each step from `first` on."""
+        bound = copy(self)
+        vars(bound)["_timeline"] = replace(self._timeline, first=first, times=times, held=inputs)
+        return bound
 
     def sample_prior(self, rng: np.random.Generator, count: int) -> Array:
         normals = rng.standard_normal((count, self.initial_factor.shape[1]))
         return self.initial_mean + normals @ self.initial_factor.T
 
-    def advance(self, states: Array, index: int, noise: Array | None = None) -> Array:
-        """Go from step `index` to the next, with standard-normal increments `noise` `(n, rank)`."""
-        stepped = self.step(states, index * self.time_step)
+    def advance(
+        self,
+        states: Array,
+        index: int,
+        noise: Array | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> Array:
+        """Go from step `index` to the next, with standard-normal increments `noise` `(n, rank)`.
+
+        Only a step that draws its own noise uses `rng`.
+        """
+        moment = self._timeline.at(index)
+        if rng is not None and "rng" in self.step.asking.wants:
+            moment = moment._replace(rng=rng)
+        stepped = self.step.call(states, moment)
         if noise is None or self.rank == 0:
             return stepped
-        return self.add_noise(stepped, noise)
+        rows = self.noise_rows(states, index)
+        forced = noise @ rows if rows.ndim == 2 else (noise[:, None] @ rows)[:, 0]
+        forced += stepped
+        return forced
+
+    def noisy_step(self, states: Array, index: int, rng: np.random.Generator) -> Array:
+        """`advance`, with all its noise drawn from `rng`."""
+        noise = rng.standard_normal((len(states), self.rank))
+        # A subclass's `advance` need not know of rng.
+        return self.advance(states, index, noise, *[rng] * self.draws_own_noise)
+
+    def noise_rows(self, states: Array, index: int) -> Array:
+        """Gᵀ for step `index`: `(rank, m)`, or `(n, rank, m)` if it depends on `states`."""
+        if isinstance(self._noise, Constant) and self._timeline.times is None:
+            return self._noise.usual
+        rows = self._noise.rows(states, self._timeline.at(index))
+        if rows.shape[-2] != self.rank:
+            raise InputError(
+                f"noise_factor has {rows.shape[-2]} columns at step {index}, and had {self.rank} "
+                "at the start; keep their number, with columns of zeros where there is less noise"
+            )
+        return rows
 
     def add_noise(self, states: Array, noise: Array) -> Array:
-        forced = noise @ self._noise_rows
+        """With the first step's factor; `advance` follows noise that changes."""
+        forced = noise @ self.noise_rows(self.initial_mean[None], self._timeline.first).reshape(
+            self.rank, self.size
+        )
         forced += states
         return forced
 
     def tangent(self, states: Array, index: int, directions: Array) -> Array:
-        """The derivative of step `index` along `directions` `(n, q, m)`."""
-        if directions.size == 0:
-            return directions
-        time = index * self.time_step
-        if self._tangent is None:
-            return differences(self.step, states, time, directions, self._scale)
-        return self._tangent(states, time, directions)
+        """The derivative of step `index`, without its noise, along `directions` `(n, q, m)`."""
+        return self._dynamics.tangent(states, self._timeline.at(index), directions)
 
     def adjoint(self, states: Array, index: int, covectors: Array) -> Array:
         """The transpose of `tangent`. Only for models with `has_adjoint`."""
-        if self._adjoint is None:
-            raise InputError("this model has no adjoint; pass adjoint= to Model")
-        return self._adjoint(states, index * self.time_step, covectors)
+        return self._dynamics.adjoint(states, self._timeline.at(index), covectors)
 
     def forced_and_unforced(self) -> tuple[Array, Array]:
         """Orthonormal bases of the directions that the noise does and does not reach.
 
         `state @ forced` and `state @ unforced` are the paper's variables x and y.
         """
-        vectors, values, _ = np.linalg.svd(self.noise_factor)
+        vectors, values, _ = np.linalg.svd(self._first_factor)
         rank = np.count_nonzero(values > values.max(initial=0) * self.size * np.finfo(float).eps)
         return vectors[:, :rank], vectors[:, rank:]
-
-    def _typical_sizes(self) -> Array:
-        spread = np.linalg.norm(np.hstack([self.initial_factor, self.noise_factor]), axis=1)
-        sizes = np.maximum(np.abs(self.initial_mean), spread)
-        return np.where(sizes > 0, sizes, sizes.max() or 1.0)
-
-
-def _factor(
-    name: str, factor: ArrayLike | None, covariance: ArrayLike | None, size: int, threshold: float
-) -> Array:
-    if covariance is not None:
-        require(factor is None, f"give {name}_factor or {name}_covariance, not both")
-        return covariance_factor(f"{name}_covariance", covariance, size, threshold)
-    if factor is None:
-        return np.zeros((size, 0))
-    matrix = as_matrix(f"{name}_factor", factor, size, None)
-    return np.ascontiguousarray(matrix[:, matrix.any(axis=0)])

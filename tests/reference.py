@@ -3,6 +3,7 @@
 import os
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.stats import binom, multivariate_normal
 
 # Tests that are marked `statistical` must pass with any seed.
@@ -63,6 +64,32 @@ def kalman(parameters, observations):
         means.append(mean)
         covariances.append(covariance)
     return np.array(means), np.array(covariances), total
+
+
+def joint_gaussian(mean, covariance, stages):
+    """Every stage's state given all the data, by conditioning one dense Gaussian.
+
+    A stage is `(A, b, Q, H, R, z)`, for `x' = A x + b + N(0, Q)` and `z = H x' + N(0, R)`.
+    """
+    size, count = len(mean), len(stages)
+    sources = block_diag(covariance, *(stage[2] for stage in stages))
+    mean, reach, means, reaches = np.asarray(mean), np.eye(size, size * (count + 1)), [], []
+    for index, (transition, shift, *_) in enumerate(stages, 1):
+        mean = transition @ mean + shift
+        reach = transition @ reach + np.eye(size, size * (count + 1), size * index)
+        means.append(mean)
+        reaches.append(reach)
+    mean, joint = np.hstack(means), np.vstack(reaches) @ sources @ np.vstack(reaches).T
+    operator, errors = (block_diag(*(stage[i] for stage in stages)) for i in (3, 4))
+    values = np.hstack([stage[5] for stage in stages])
+    seen = ~np.isnan(values)
+    operator, values = operator[seen], values[seen]
+    spread = operator @ joint @ operator.T + errors[seen][:, seen]
+    gain = joint @ operator.T @ np.linalg.inv(spread)
+    total = multivariate_normal.logpdf(values, operator @ mean, spread)
+    mean, joint = mean + gain @ (values - operator @ mean), joint - gain @ spread @ gain.T
+    blocks = joint.reshape(count, size, count, size)[np.arange(count), :, np.arange(count)]
+    return mean.reshape(count, size), blocks, total
 
 
 def assert_unbiased(replicates, exact, resolution):

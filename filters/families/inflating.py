@@ -73,7 +73,7 @@ class Inflating(Filter):
         # Draws of its own leave the filter's random numbers alone on a linear model.
         if tuning.is_linear and not is_affine(window, belief, np.random.default_rng(window.start)):
             tuning = replace(tuning, is_linear=False)
-        if self.is_self_tuning and window.observed and not tuning.is_linear:
+        if self.is_self_tuning and window.observed and window.is_gaussian and not tuning.is_linear:
             estimates, tuning = self._tuned(window, belief, tuning, rng)
         else:
             estimates = self.analyse(window, belief, tuning.is_linear, rng).estimates

@@ -67,7 +67,7 @@ class ParticleFilter(Filter):
                 rows = np.vstack([expected.response, proposal.response])
                 expected = replace(expected, response=rows)
             innovations = expected.innovations(window)
-        weights, log_likelihood, lost = reweigh(weights, increments)
+        weights, log_likelihood, lost = reweigh(weights, increments, window.is_gaussian)
         beliefs = [Belief(states, weights) for states in proposal.states]
         by_parent = np.bincount(lineage, weights).astype(float)
         collapsed = has_collapsed(weights) or has_collapsed(by_parent)
@@ -91,9 +91,11 @@ def forecast(
     window: Window, parents: Array, lineage: Indices, steps: int, rng: np.random.Generator
 ) -> Array:
     """Run the particles freely for `steps`; a parent's copies share their first model call."""
-    if steps == 0:
-        return parents[lineage]
     model = window.model
-    stepped = model.advance(parents, window.start)[lineage]
-    states = model.add_noise(stepped, rng.standard_normal((len(lineage), model.rank)))
+    if steps == 0 or model.draws_own_noise or model.noise_depends_on_state:
+        return window.free_run(parents[lineage], 0, steps, rng)
+    states = rng.standard_normal((len(lineage), model.rank)) @ model.noise_rows(
+        parents, window.start
+    )
+    states += model.advance(parents, window.start)[lineage]
     return window.free_run(states, 1, steps, rng)

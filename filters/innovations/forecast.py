@@ -5,7 +5,7 @@ innovation d has the covariance `I + YᵀY` for the rows Y. If the filter is rig
 `d (I + YᵀY)⁻¹ dᵀ` is χ² with a degree of freedom for each observed value.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -69,6 +69,8 @@ class Forecast:
     def sampled(cls, window: Window, belief: Belief, rng: np.random.Generator) -> "Forecast":
         """From the belief at the window's start, for a filter that makes no forecast of its own."""
         live = belief.support
+        if window.model.sensor.density is not None:  # a density does not say how rare a value is
+            return cls(np.zeros(0), np.zeros((0, 0)))
         if live.factors is not None and is_affine(window, live, rng):
             cost = Cost(window, live.centres, live.factors)
             at = cost.free_run()
@@ -81,7 +83,7 @@ class Forecast:
         residuals, now = [], 0
         for offset, likelihood in zip(window.offsets, window.likelihoods, strict=True):
             states, now = window.free_run(states, now, offset, rng), offset
-            residuals.append(likelihood.residual(states))
+            residuals.append(likelihood.surprise(states))
         found = cls.pooled(np.ones(_SAMPLE), np.hstack(residuals))
         # This gives a further draw the mean square 1, as for Student's t.
         widening = np.sqrt((_SAMPLE + 1) / (_SAMPLE - 3))
@@ -99,6 +101,8 @@ class Forecast:
     def innovations(self, window: Window, square: float | None = None) -> Sequence[Innovation]:
         """One for each observation. They share the window's statistic; `square` is its χ²."""
         size = len(self.misfit)
+        if not window.is_gaussian:
+            return self._one_by_one(window)
         if not size:
             statistic, degrees = np.nan, 0.0
         elif not np.isfinite(self.misfit).all():
@@ -108,13 +112,29 @@ class Forecast:
             degrees = float(size)
         else:
             statistic, degrees = self._without_correlations()
-        found, end = [], 0
-        for each in window.likelihoods:
-            part = slice(end, end := end + each.size)
-            standardised = each.standardised(self.misfit[part], self.response[:, part])
+        found = []
+        for each, standardised in zip(window.likelihoods, self._standardised(window), strict=True):
             share = each.size / max(size, 1)
             found.append(Innovation(standardised, statistic if share else np.nan, degrees * share))
         return found
+
+    def _one_by_one(self, window: Window) -> Sequence[Innovation]:
+        """Errors that are not Gaussian have no χ², so each value counts by how rare it is alone."""
+        if not self.response.size:
+            unknown = np.full(window.model.observation_size, np.nan)
+            return [Innovation(unknown, np.nan, 0.0)] * len(window.offsets)
+        share, found = self._without_correlations()[1] / len(self.misfit), []
+        for standardised in self._standardised(window):
+            known = standardised[~np.isnan(standardised)]
+            statistic = float(known @ known / known.size) if known.size else np.nan
+            found.append(Innovation(standardised, statistic, share * known.size))
+        return found
+
+    def _standardised(self, window: Window) -> Iterator[Array]:
+        end = 0
+        for each in window.likelihoods:
+            part = slice(end, end := end + each.size)
+            yield each.standardised(self.misfit[part], self.response[:, part])
 
     def _without_correlations(self) -> tuple[float, float]:
         """The mean square of the standardised values, and as many degrees as its variance has."""

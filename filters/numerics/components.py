@@ -183,5 +183,8 @@ class ChildCost(Cost):
         jacobian, sensitivities = super().linearise(at)
         return self._narrow(jacobian), [self._narrow(each.mT).mT for each in sensitivities]
 
+    def _increments(self, at: Trajectory) -> Array:
+        return self._shifts + self._narrow(at.unknowns[:, None])[:, 0]
+
     def _narrow(self, vectors: Array) -> Array:
         return vectors - vectors @ self._cuts.mT @ self._cuts if self._cuts.size else vectors

@@ -6,7 +6,8 @@ trajectory, and the trajectory into whitened residuals r, so
 
     F(v) = |v|² / 2 + |r(v)|² / 2.
 
-No covariance is inverted, so singular noise needs no special case: it only makes v shorter.
+No covariance is inverted, so singular noise needs no special case: it only makes v shorter. A
+likelihood that is not Gaussian puts its own misfit in place of the last term.
 Shapes: n problems, d unknowns, K residuals, m state variables, q vectors.
 """
 
@@ -20,6 +21,7 @@ import numpy as np
 
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices, times
+from implicitda.models.functions import differences
 
 _BLOCK_NUMBERS = 4_000_000
 
@@ -54,9 +56,15 @@ class Cost:
         self.model = window.model
         self.starts = starts
         self._factors = np.zeros((len(starts), 0, starts.shape[1])) if factors is None else factors
-        self._noise = np.ascontiguousarray(self.model.noise_factor.T[: None if forced else 0])
+        self._rank = self.model.rank if forced else 0
+        self._noise_moves = bool(self._rank and self.model.noise_depends_on_state)
+        self._noises = [
+            self._noise_rows(starts, offset)
+            for offset in range(window.length * (not self._noise_moves))
+        ]
+        self.has_adjoint = self.model.has_adjoint and not self._noise_moves
         self._start_rank: int = self._factors.shape[1]
-        self.size = self._start_rank + window.length * len(self._noise)
+        self.size = self._start_rank + window.length * self._rank
         ends = accumulate(likelihood.size for likelihood in window.likelihoods)
         self._observed = {
             offset: (likelihood, slice(end - likelihood.size, end))
@@ -78,7 +86,7 @@ class Cost:
     def forward_work(self) -> int:
         """Tangent steps in one `linearise`. A pulled covector takes about one for each step."""
         length = self.window.length
-        return self._start_rank * length + len(self._noise) * length * (length - 1) // 2
+        return self._start_rank * length + self._rank * length * (length - 1) // 2
 
     def run(self, unknowns: Array) -> Trajectory:
         """Evaluate F. A trajectory that blows up gets the value infinity."""
@@ -90,9 +98,8 @@ class Cost:
                 stepped = self._first
             else:
                 stepped = self.model.advance(path[:, offset], window.start + offset)
-            np.add(
-                stepped, unknowns[:, self._noise_of(offset)] @ self._noise, out=path[:, offset + 1]
-            )
+            forcing = self._forcing(path[:, offset], offset, unknowns[:, None])[:, 0]
+            np.add(stepped, forcing, out=path[:, offset + 1])
         residual = np.hstack(
             [each.residual(path[:, offset]) for offset, (each, _) in self._observed.items()]
         )
@@ -108,9 +115,10 @@ class Cost:
             flat = states.reshape(-1, self.model.size)
             if offset > 0:
                 stepped = self.model.advance(flat, self.window.start + offset - 1)
+                if self._rank:
+                    each = points.reshape(len(flat), 1, -1)
+                    stepped = stepped + self._forcing(flat, offset - 1, each)[:, 0]
                 states = stepped.reshape(shape)
-                if len(self._noise):
-                    states = states + times(points[..., self._noise_of(offset - 1)], self._noise)
             if offset in self._observed:
                 likelihood = self._observed[offset][0]
                 residual = likelihood.residual(states.reshape(flat.shape))
@@ -129,7 +137,7 @@ class Cost:
             if offset > 0:
                 if offset > 1 or self._start_rank:
                     moved = self._tangent(at, offset - 1, moved)
-                moved = moved + times(directions[..., self._noise_of(offset - 1)], self._noise)
+                moved = moved + self._forcing(at.path[:, offset - 1], offset - 1, directions)
             if offset in self._observed:
                 likelihood, rows = self._observed[offset]
                 result[..., rows] = likelihood.tangent(at.path[:, offset], moved)
@@ -137,7 +145,7 @@ class Cost:
 
     def pull(self, at: Trajectory, covectors: Array) -> Array:
         """The transpose of `push`, `(n, q, K) -> (n, q, d)`: one adjoint sweep."""
-        if not self.model.has_adjoint:
+        if not self.has_adjoint:
             return covectors @ Cost.linearise(self, at)[0]
         result = np.empty((*covectors.shape[:2], self.size))
         pulled: Array = np.zeros((*covectors.shape[:2], self.model.size))
@@ -146,7 +154,7 @@ class Cost:
                 likelihood, rows = self._observed[offset]
                 pulled = pulled + likelihood.adjoint(at.path[:, offset], covectors[..., rows])
             if offset > 0:
-                result[..., self._noise_of(offset - 1)] = times(pulled, self._noise.T)
+                result[..., self._noise_of(offset - 1)] = times(pulled, self._noises[offset - 1].T)
                 if offset > 1 or self._start_rank:
                     index = self.window.start + offset - 1
                     pulled = self.model.adjoint(at.path[:, offset - 1], index, pulled)
@@ -163,11 +171,12 @@ class Cost:
         """
         count = len(at.path)
         jacobian = np.zeros((count, self.window.observed, self.size))
-        noise = np.broadcast_to(self._noise, (count, *self._noise.shape))
         sensitivities = []
         moved = self._factors
         for offset in range(self.window.length + 1):
             if offset > 0:
+                added = self._noise_at(at.path[:, offset - 1], offset - 1)
+                noise = np.broadcast_to(added, (count, self._rank, self.model.size))
                 moved = np.concatenate([self._tangent(at, offset - 1, moved), noise], axis=1)
             if offset in self._observed:
                 likelihood, rows = self._observed[offset]
@@ -185,15 +194,46 @@ class Cost:
         return vectors[..., : self._start_rank] @ self._factors
 
     def _noise_of(self, offset: int) -> slice:
-        first = self._start_rank + offset * len(self._noise)
-        return slice(first, first + len(self._noise))
+        first = self._start_rank + offset * self._rank
+        return slice(first, first + self._rank)
+
+    def _noise_rows(self, states: Array, offset: int) -> Array:
+        if not self._rank:
+            return np.zeros((0, self.model.size))
+        return self.model.noise_rows(states, self.window.start + offset)
+
+    def _noise_at(self, states: Array, offset: int) -> Array:
+        return self._noise_rows(states, offset) if self._noise_moves else self._noises[offset]
+
+    def _forcing(self, states: Array, offset: int, vectors: Array) -> Array:
+        """The noise of a step from `states`, for `(n, q, d)` values of the unknowns."""
+        increments, rows = vectors[..., self._noise_of(offset)], self._noise_at(states, offset)
+        return increments @ rows if self._noise_moves else times(increments, rows)
+
+    def _increments(self, at: Trajectory) -> Array:
+        """The unknowns in the model's own coordinates."""
+        return at.unknowns
 
     def _tangent(self, at: Trajectory, offset: int, directions: Array) -> Array:
-        return self.model.tangent(at.path[:, offset], self.window.start + offset, directions)
+        states = at.path[:, offset]
+        moved = self.model.tangent(states, self.window.start + offset, directions)
+        if not (self._noise_moves and directions.size):
+            return moved
+        # Differences lay their points out by sign, then problem, then direction.
+        unknowns = np.tile(np.repeat(self._increments(at), directions.shape[1], axis=0), (2, 1))
 
-    @staticmethod
-    def _misfit(residual: Array, path: Array) -> Array:
-        misfit = np.vecdot(residual, residual) / 2
+        def forcing(points: Array, time: float) -> Array:
+            return self._forcing(points, offset, unknowns[:, None])[:, 0]
+
+        return moved + differences(forcing, states, 0.0, directions, self.model.sensor.state_scale)
+
+    def _misfit(self, residual: Array, path: Array) -> Array:
+        if self.window.is_gaussian:
+            misfit = np.vecdot(residual, residual) / 2
+        else:
+            misfit = sum(
+                each.misfit(path[:, offset]) for offset, (each, _) in self._observed.items()
+            )
         return np.where(np.isfinite(misfit + path[:, -1].sum(axis=1)), misfit, np.inf)
 
 

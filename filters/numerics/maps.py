@@ -12,6 +12,7 @@ from implicitda.models.arrays import Array
 
 _MAX_ITERATIONS = 80
 _ROUNDING = 1e-12
+_DEFENSIVE_SHARE = 0.1
 
 
 def linear_map(
@@ -20,6 +21,34 @@ def linear_map(
     """`v = μ + L ξ`. Its weights are exact for any F, any μ and any L."""
     sample = cost.run(minimum.unknowns + curvature.root(reference[:, None])[:, 0])
     return sample, np.vecdot(reference, reference) / 2 - sample.value + curvature.log_det_root
+
+
+def defensive_map(
+    cost: Cost,
+    minimum: Trajectory,
+    curvature: Curvature,
+    reference: Array,
+    rng: np.random.Generator,
+) -> tuple[Trajectory, Array]:
+    """The linear map, but that a share of the particles keep `v = ξ` and so follow the prior.
+
+    A likelihood with heavy tails or a corner leaves the posterior wider than its curvature says,
+    or gives it a second valley. Weighed by the mixture of both proposals, the weights are exact
+    for any F, and bounded.
+    """
+    steered = minimum.unknowns + curvature.root(reference[:, None])[:, 0]
+    is_free = rng.random((len(reference), 1)) < _DEFENSIVE_SHARE
+    sample = cost.run(np.where(is_free, reference, steered))
+    apart = sample.unknowns - minimum.unknowns
+    bends = np.vecdot(curvature.rows, apart[:, None])
+    log_prior = -np.vecdot(sample.unknowns, sample.unknowns) / 2
+    log_steered = -(np.vecdot(apart, apart) + np.vecdot(bends, bends)) / 2 - curvature.log_det_root
+    log_proposal = np.logaddexp(
+        np.log(_DEFENSIVE_SHARE) + log_prior, np.log1p(-_DEFENSIVE_SHARE) + log_steered
+    )
+    pairs = zip(cost.window.likelihoods, cost.observed_states(sample), strict=True)
+    log_density = sum(each.log_density(states) for each, states in pairs)
+    return sample, log_density - cost.window.log_normaliser + log_prior - log_proposal
 
 
 def random_map(

@@ -59,7 +59,7 @@ def line_search(
     """
     start, value = best.unknowns[problems], best.value[problems]
     taken, fraction = np.zeros(len(problems)), np.ones(len(problems))
-    todo = np.flatnonzero(slope < -_ROUNDING * value)
+    todo = np.flatnonzero(slope < -_ROUNDING * np.abs(value))
     for _ in range(_BACKTRACKS):
         if not todo.size:
             break
@@ -90,7 +90,7 @@ def steepest_descent(cost: Cost, relative_change: float, max_iterations: int) ->
         length = square / (square + np.vecdot(response, response))
         line_search(cost, found.at, active, -length[:, None] * gradient, -length * square)
         found.iterations[active] += 1
-        active = active[at.value - found.at.value[active] > relative_change * at.value]
+        active = active[at.value - found.at.value[active] > relative_change * np.abs(at.value)]
     return found
 
 
@@ -102,7 +102,7 @@ def gauss_newton(cost: Cost, tolerance: float, max_iterations: int, sketch: bool
         return found
     if sketch:
         found.directions = responsive_directions(cost.take(active), found.at.take(active))
-    gradients_are_cheap = cost.model.has_adjoint and cost.forward_work > 20 * cost.window.length
+    gradients_are_cheap = cost.has_adjoint and cost.forward_work > 20 * cost.window.length
     settled = np.zeros(len(found.iterations), dtype=bool)
     for _ in range(max_iterations):
         if not active.size:

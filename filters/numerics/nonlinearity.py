@@ -29,6 +29,8 @@ _SLOPE_STEP = 0.05
 def is_affine(window: Window, belief: Belief, rng: np.random.Generator) -> bool:
     """Whether the window's steps and observations keep three points on a line, but for rounding."""
     model, mean, share = window.model, belief.mean, -0.6
+    if model.draws_own_noise or not window.is_gaussian:
+        return False
     reach = np.maximum(belief.std, _SMALLEST_PROBE * (model.sensor.state_scale + np.abs(mean)))
     shifts = reach * rng.standard_normal((_AFFINE_PROBES, model.size))
     states = np.vstack([mean, mean + shifts, mean + share * shifts])
@@ -41,12 +43,14 @@ def is_affine(window: Window, belief: Belief, rng: np.random.Generator) -> bool:
     now = 0
     for offset, likelihood in zip(window.offsets, window.likelihoods, strict=True):
         for index in range(window.start + now, window.start + offset):
+            if model.noise_depends_on_state and np.ptp(model.noise_rows(states, index), 0).any():
+                return False
             states = model.advance(states, index)
         now = offset
-        time = (window.start + offset) * model.time_step
+        moment = model.timeline.at(window.start + offset)
         if not is_straight(states):
             return False
-        if not (likelihood.is_linear or is_straight(model.observe(states, time))):
+        if not (likelihood.is_linear or is_straight(model.sensor.exact(states, moment))):
             return False
     return True
 
@@ -79,6 +83,8 @@ def bent(
     shifts = np.concatenate([shifts, -shifts], axis=1)
     states, residuals = cost.outcomes(unknowns[:, None] + np.pad(shifts, ((0, 0), (1, 0), (0, 0))))
     unforeseen = residuals[:, 1:] - residuals[:, :1] - shifts @ jacobian.mT
+    if not cost.window.is_gaussian:  # such residuals only stand for a quadratic at one point
+        unforeseen[:] = 0.0
     # Where the data would not allow a draw at all, the expansion says little, and counts for less.
     strain = np.maximum(*np.split(np.vecdot(unforeseen, unforeseen), 2, axis=1))
     trust = 1 / (1 + strain / max(cost.window.observed, 1))

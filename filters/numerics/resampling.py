@@ -7,19 +7,24 @@ from implicitda.filters.numerics.factors import compress
 from implicitda.models.arrays import Array, Indices
 
 
-def reweigh(weights: Array, log_increments: Array) -> tuple[Array, float, int]:
+def reweigh(
+    weights: Array, log_increments: Array, is_positive: bool = True
+) -> tuple[Array, float, int]:
     """The new weights, the log of the increments' weighted mean, and how many were lost.
 
-    An increment that is not finite marks a particle that blew up; it gets weight zero.
+    An increment that is not finite marks a particle that blew up; it gets weight zero. Unless
+    the likelihood `is_positive` everywhere, minus infinity only says that the data rule it out.
     """
     alive, sound = weights > 0, np.isfinite(log_increments)
+    is_lost = alive & ~sound & (is_positive | ~np.isneginf(log_increments))
     if not (alive & sound).any():
-        raise DivergenceError("every particle blew up")
+        cause = "blew up" if is_lost[alive].all() else "has likelihood zero"
+        raise DivergenceError(f"every particle {cause}")
     logs = np.full(len(weights), -np.inf)
     logs[alive & sound] = np.log(weights[alive & sound]) + log_increments[alive & sound]
     scaled = np.exp(logs - logs.max())
     total = scaled.sum()
-    return scaled / total, float(logs.max() + np.log(total)), int((alive & ~sound).sum())
+    return scaled / total, float(logs.max() + np.log(total)), int(is_lost.sum())
 
 
 def has_collapsed(weights: Array) -> bool:

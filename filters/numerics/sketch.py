@@ -30,7 +30,7 @@ def responsive_directions(cost: Cost, at: Trajectory) -> Array | None:
     first = np.arange(1)
     count = _FIRST_PROBES
     while (
-        cost.model.has_adjoint
+        cost.has_adjoint
         and 2 * count <= cost.window.observed
         and 2 * count * cost.window.length <= cost.forward_work
     ):
@@ -50,7 +50,7 @@ def curvature_at(cost: Cost, at: Trajectory, directions: Array | None = None) ->
     if directions is not None:
         basis = with_residual(directions, at)
         return Curvature.of(cost.pull(at, basis)).in_basis(basis)
-    if cost.model.has_adjoint and observed * cost.window.length < cost.forward_work:
+    if cost.has_adjoint and observed * cost.window.length < cost.forward_work:
         axes = np.broadcast_to(np.eye(observed), (count, observed, observed))
         return Curvature.of(cost.pull(at, axes))
     return Curvature.of(cost.linearise(at)[0])

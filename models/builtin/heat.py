@@ -5,6 +5,8 @@ noise amplitudes are `exp(-k)` for the first `noise_modes` coefficients, and zer
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -23,6 +25,33 @@ _REACTIONS: dict[str, tuple[Pointwise, Pointwise]] = {
     "sine": (np.sin, np.cos),
 }
 _MAX_MODES = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class _Scheme:
+    reaction: str
+    to_grid: Array
+    project: Array
+    damping: Array
+
+    def step(self, states: Array, time: float) -> Array:
+        reaction = _REACTIONS[self.reaction][0](states @ self.to_grid)
+        stepped: Array = (states + reaction @ self.project) * self.damping
+        return stepped
+
+    def tangent(self, states: Array, time: float, directions: Array) -> Array:
+        return self._react(states, directions) * self.damping
+
+    def adjoint(self, states: Array, time: float, covectors: Array) -> Array:
+        return self._react(states, covectors * self.damping)
+
+    def _react(self, states: Array, vectors: Array) -> Array:
+        slope = _REACTIONS[self.reaction][1](states @ self.to_grid)[:, None]
+        return vectors + times(slope * times(vectors, self.to_grid), self.project)
+
+
+def _in_modes(modes: Array, values: Array, others: Array) -> Array:
+    return np.asarray(values @ (modes[:, None] == others))
 
 
 def heat(
@@ -47,7 +76,6 @@ def heat(
     require(1 <= stations <= _MAX_MODES, f"stations must be 1 to {_MAX_MODES}")
     require(time_step > 0, f"time_step must be positive, not {time_step}")
     require(observation_std > 0, f"observation_std must be positive, not {observation_std}")
-    reaction, reaction_slope = _REACTIONS[nonlinearity]
     k = np.arange(1.0, modes + 1)
 
     def basis_at(count: int) -> Array:
@@ -60,19 +88,12 @@ def heat(
     project = time_step * strength * to_grid.T / (2 * modes + 1)
     damping = 1 / (1 + time_step * (np.pi * k) ** 2)
 
-    def step(states: Array, time: float) -> Array:
-        stepped: Array = (states + reaction(states @ to_grid) @ project) * damping
-        return stepped
-
-    def react(states: Array, vectors: Array) -> Array:
-        slope = reaction_slope(states @ to_grid)[:, None]
-        return vectors + times(slope * times(vectors, to_grid), project)
-
+    scheme = _Scheme(nonlinearity, to_grid, project, damping)
     amplitudes = np.eye(modes, noise_modes) * np.exp(-k[:noise_modes])
     return Model(
-        step=step,
-        tangent=lambda states, time, directions: react(states, directions) * damping,
-        adjoint=lambda states, time, covectors: react(states, covectors * damping),
+        step=scheme.step,
+        tangent=scheme.tangent,
+        adjoint=scheme.adjoint,
         batched=True,
         time_step=time_step,
         noise_factor=noise * np.sqrt(time_step) * amplitudes,
@@ -80,5 +101,5 @@ def heat(
         initial_factor=initial_spread * amplitudes,
         observation=basis_at(stations).T,
         observation_covariance=observation_std**2,
-        fields=[Field("u", k, "sine mode", lambda values, other: values @ (k[:, None] == other))],
+        fields=[Field("u", k, "sine mode", partial(_in_modes, k))],
     )

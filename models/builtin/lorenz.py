@@ -9,7 +9,6 @@ import numpy as np
 from implicitda.models.arrays import Array, selection
 from implicitda.models.builtin.runge_kutta import RungeKutta, VectorField
 from implicitda.models.errors import require, unknown
-from implicitda.models.functions import StateFunction
 from implicitda.models.model import Model
 
 ObservationKind = Literal["linear", "quadratic", "cubic"]
@@ -77,6 +76,18 @@ class _Ring:
 def _at(x: Array, offset: int) -> Array:
     """Element i of the result is x[i + offset], around the ring."""
     return np.concatenate([x[..., offset:], x[..., :offset]], axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Power:
+    chosen: Array
+    power: int
+
+    def observe(self, states: Array, time: float) -> Array:
+        return (states @ self.chosen.T) ** self.power
+
+    def jacobian(self, states: Array, time: float) -> Array:
+        return self.power * (states @ self.chosen.T)[..., None] ** (self.power - 1) * self.chosen
 
 
 def lorenz63(
@@ -153,14 +164,7 @@ def _assemble(
     require(observation_variance > 0, "observation_variance must be positive")
     require(observed is None or len(observed), "observed must list at least one variable")
     chosen = selection("observed", observed, mean.size)
-    power = _POWERS[kind]
-    observation: StateFunction | Array = (
-        chosen if power == 1 else lambda states, time: (states @ chosen.T) ** power
-    )
-
-    def jacobian(states: Array, time: float) -> Array:
-        return power * (states @ chosen.T)[..., None] ** (power - 1) * chosen
-
+    power = _Power(chosen, _POWERS[kind])
     dynamics = RungeKutta(field, time_step)
     return Model(
         step=dynamics.step,
@@ -171,7 +175,7 @@ def _assemble(
         noise_factor=noise * np.sqrt(time_step) * selection("forced", forced, mean.size).T,
         initial_mean=mean,
         initial_factor=np.sqrt(initial_variance) * np.eye(mean.size),
-        observation=observation,
-        observation_jacobian=jacobian,
+        observation=chosen if kind == "linear" else power.observe,
+        observation_jacobian=power.jacobian,
         observation_covariance=observation_variance,
     )

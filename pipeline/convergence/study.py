@@ -141,6 +141,7 @@ def _check_levels(models: list[Model], duration: float) -> float:
             f"multiple of the reference's, {reference.time_step:g}",
         )
         require(steps <= MAX_STEPS, f"duration = {duration:g} is over {MAX_STEPS:,} steps")
+        require(not model.draws_own_noise, "a step that draws its own noise cannot share a path")
         require(model.rank == reference.rank, "every resolution must have noise of the same rank")
         require(
             model.size == reference.size or all(field.evaluate for field in model.fields),

@@ -1,9 +1,10 @@
-"""The data's times, numbers or dates, as whole model steps."""
+"""The data's times, numbers or dates, as model steps."""
 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from implicitda.models.arrays import Array, Indices
+from implicitda.models.arrays import Array, Indices, Mask
 from implicitda.models.errors import InputError, require
 from implicitda.pipeline.config.limits import MAX_STEPS
 
@@ -66,33 +67,35 @@ class Clock:
 
     def steps(self, times: NDArray[Any], place: Callable[[int], str]) -> Indices:
         """The step of each time; `place(i)` names where time i stands, for messages."""
+        exact = self._within_reach(times, place)
+        steps: Indices = np.rint(exact).astype(np.intp)
+        off = self.times(steps) != times if self.has_dates else abs(exact - steps) > _GRID_TOLERANCE
+        nearest = show_time(self.times(steps[[off.argmax()]])[0])
+        fault = f"is off the model's grid, whose nearest is {nearest}; correct it, start or step"
+        _refuse(times, place, off, fault)
+        _refuse_duplicates(times, place, steps)
+        return steps
+
+    def elapsed(self, times: NDArray[Any], place: Callable[[int], str]) -> Array:
+        """Likewise with fractions of a step, for a model that can take them."""
+        exact = np.maximum(self._within_reach(times, place), 0.0)
+        _refuse_duplicates(times, place, exact)
+        return exact
+
+    def _within_reach(self, times: NDArray[Any], place: Callable[[int], str]) -> Array:
         kind = "dates" if times.dtype.kind == "M" else "numbers"
         require(
             times.dtype.kind in ("M" if self.has_dates else "iuf"),
             f"the times are {kind} but start is {show_time(self.start)}; make them the same kind",
         )
-
-        def refuse(faulty: NDArray[np.bool_], fault: str) -> None:
-            if faulty.any():
-                index = int(faulty.argmax())
-                raise InputError(f"{place(index)}: the time {show_time(times[index])} {fault}")
-
+        refuse = partial(_refuse, times, place)
         refuse(pd.isna(times), "is missing; give every row a time")
         exact = self._elapsed(times)
         refuse(
             exact < -_GRID_TOLERANCE, f"is before start = {show_time(self.start)}; start earlier"
         )
         refuse(exact > MAX_STEPS, f"is over {MAX_STEPS:,} steps after start; check start and step")
-        steps: Indices = np.rint(exact).astype(np.intp)
-        off = self.times(steps) != times if self.has_dates else abs(exact - steps) > _GRID_TOLERANCE
-        nearest = show_time(self.times(steps[[off.argmax()]])[0])
-        refuse(
-            off, f"is off the model's grid, whose nearest is {nearest}; correct it, start or step"
-        )
-        repeated = pd.Series(steps).duplicated().to_numpy()
-        first = place(int((steps == steps[repeated.argmax()]).argmax()))
-        refuse(repeated, f"is a duplicate of {first}; remove or merge one of them")
-        return steps
+        return exact
 
     def _elapsed(self, times: NDArray[Any]) -> Array:
         if not self.has_dates:
@@ -102,6 +105,20 @@ class Clock:
             months = 12 * (index.year - self.start.year) + index.month - self.start.month
             return np.asarray(months / self.step)
         return np.asarray((index - self.start) / self.step)
+
+
+def _refuse(times: NDArray[Any], place: Callable[[int], str], faulty: Mask, fault: str) -> None:
+    if faulty.any():
+        index = int(faulty.argmax())
+        raise InputError(f"{place(index)}: the time {show_time(times[index])} {fault}")
+
+
+def _refuse_duplicates(
+    times: NDArray[Any], place: Callable[[int], str], steps: NDArray[Any]
+) -> None:
+    repeated = pd.Series(steps).duplicated().to_numpy()
+    first = place(int((steps == steps[repeated.argmax()]).argmax()))
+    _refuse(times, place, repeated, f"is a duplicate of {first}; remove or merge one of them")
 
 
 def show_time(time: Any) -> str:

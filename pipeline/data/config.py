@@ -24,12 +24,19 @@ class DataOptions(Section):
     start: Any
     step: Any
     columns: list[str] = Field(min_length=1)
+    errors: list[str] = Field(default_factory=list)
+    inputs: list[str] = Field(default_factory=list)
     missing: Any = Field(default_factory=list)
     forecast: Annotated[Whole, Field(ge=0, le=MAX_STEPS)] = 0
     date_format: str | None = None
     decimal: Literal[".", ","] | None = None
     delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
     encoding: str | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """Every column that is read, but for the time."""
+        return [*self.columns, *self.errors, *self.inputs]
 
     @property
     def fill_values(self) -> list[Any]:

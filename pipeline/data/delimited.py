@@ -34,7 +34,7 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp932", "cp936", "mac_ro
 def read_delimited(path: Path, options: DataOptions, has_dates: bool) -> Series:
     data = read_bytes(path, MAX_TEXT_BYTES)
     require(not data.startswith(b"PK\x03\x04"), f"{path} is a workbook or archive; save it as CSV")
-    names = [options.time, *options.columns]
+    names = [options.time, *options.names]
     text, skipped, delimiter, header = _find_header(path, data, options, names)
     with within(path):
         columns = [find_column(name, header) for name in names]

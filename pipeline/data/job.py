@@ -66,8 +66,7 @@ def _inputs(task: Assimilation) -> dict[str, Any]:
 
 
 def _digest(inputs: Mapping[str, Any], planned: Schedule) -> str:
-    numbers = planned.steps.tobytes() + planned.values.tobytes()
-    return hashlib.sha256(canonical(inputs).encode() + numbers).hexdigest()
+    return hashlib.sha256(canonical(inputs).encode() + planned.numbers()).hexdigest()
 
 
 def _as_stored(

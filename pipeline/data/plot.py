@@ -5,7 +5,7 @@ import xarray as xr
 
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
-from implicitda.models.sensor import LinearObservation
+from implicitda.models.observing.whitening import LinearObservation
 from implicitda.pipeline.report.style import (
     COLOURS,
     Plate,
@@ -51,7 +51,7 @@ def estimate_plate(result: xr.Dataset, model: Model, time_name: str) -> Plate:
 def _direct_observations(result: xr.Dataset, model: Model, variable: int) -> list[Array]:
     """The components that see this variable alone, in its units."""
     observe = model.observe
-    if not isinstance(observe, LinearObservation):
+    if not isinstance(observe, LinearObservation) or model.sensor.periods is not None:
         return []
     factors, values = observe.matrix[:, variable], result["observations"].to_numpy()
     alone = (np.count_nonzero(observe.matrix, axis=1) == 1) & (factors != 0)

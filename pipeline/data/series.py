@@ -16,11 +16,18 @@ from implicitda.models.errors import InputError, require, unknown
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """`values` is `(rows, k)`, with NaN for missing; `place(row)` names a row for messages."""
+    """`values` is `(rows, k)`, with NaN for missing; `place(row)` names a row for messages.
+
+    `errors` and `inputs` have the same rows. With `may_count_rows`, the times are a pandas index of
+    whole numbers with no name, which may be what is left of the rows' numbers.
+    """
 
     times: NDArray[Any] | None
     values: Array
     place: Callable[[int], str] = "index {}".format
+    errors: Array | None = None
+    inputs: Array | None = None
+    may_count_rows: bool = False
 
 
 def normalised(name: object) -> str:
@@ -37,18 +44,21 @@ def find_column(name: str, names: Sequence[str]) -> int:
     return found[0]
 
 
-def as_series(observations: Any) -> Series:
+def as_series(observations: Any, ragged: bool = False) -> Series:
     """From an array, a pandas object indexed by time, or an xarray object."""
     if isinstance(observations, pd.Series | pd.DataFrame):
         index = observations.index
         if isinstance(index, pd.DatetimeIndex) and index.tz:
             index = index.tz_convert(None)
-        times = None if isinstance(index, pd.RangeIndex) and not index.name else index.to_numpy()
-        return Series(times, _numbers(observations.to_numpy(na_value=np.nan)))
+        is_unnamed = index.dtype.kind in "iu" and not index.name
+        is_default = isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(index)))
+        times = None if is_unnamed and is_default else index.to_numpy()
+        values = _numbers(observations.to_numpy(na_value=np.nan), ragged)
+        return Series(times, values, may_count_rows=is_unnamed)
     if isinstance(observations, xr.DataArray):
         observations = observations.to_dataset(name="observations")
     if not isinstance(observations, xr.Dataset):
-        return Series(None, _numbers(observations))
+        return Series(None, _numbers(observations, ragged))
     variables = list(observations.data_vars.values())
     require(variables and variables[0].ndim, "the observations have no variable along time")
     dimension = "time" if "time" in observations.dims else variables[0].dims[0]
@@ -66,10 +76,27 @@ def columns_of(variables: Sequence[xr.DataArray], dimension: Any) -> Array:
     return np.hstack([_numbers(each.transpose(dimension, ...).to_numpy()) for each in variables])
 
 
-def _numbers(values: Any) -> Array:
+def _numbers(values: Any, ragged: bool = False) -> Array:
+    """A whole row may be one None or NaN. Short `ragged` rows lack their last values."""
     try:
+        if isinstance(values, list | tuple) or getattr(values, "dtype", None) == np.dtype(object):
+            values = _filled_up(values, ragged)
         array: Array = np.ma.filled(np.ma.array(values, dtype=np.float64, copy=True), np.nan)
     except (TypeError, ValueError):
-        raise InputError("observations must be numbers, in rows of equal length") from None
+        raise InputError(
+            "observations must be numbers, in rows of equal length unless the model has an "
+            "observation_size"
+        ) from None
     require(array.ndim and array.size, "there are no observations; give a row for each time")
     return array.reshape(len(array), -1)
+
+
+def _filled_up(rows: Any, ragged: bool) -> list[Array]:
+    flat = [np.ma.filled(np.ma.array(row, dtype=np.float64), np.nan).ravel() for row in rows]
+    longest = max(map(len, flat), default=0)
+    return [
+        np.pad(row, (0, longest - len(row)), constant_values=np.nan)
+        if len(row) < longest and (ragged or np.isnan(row).all())
+        else row
+        for row in flat
+    ]

@@ -62,7 +62,7 @@ def design_study(study: Study, store: Store | None) -> Design:
     constants = {
         "initial_mean": model.initial_mean,
         "initial_samples": model.sample_prior(rng, _PRIOR_SAMPLES),
-        "noise_path": increments.cumsum(axis=0) @ model.noise_factor.T,
+        "noise_path": increments.cumsum(axis=0) @ np.asarray(model.noise_factor).T,
     }
     layout = Layout(per_chunk, coordinates, VARIABLES, constants)
 

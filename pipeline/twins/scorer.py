@@ -33,7 +33,7 @@ class Scorer:
         self._sample_sizes, self._iterations = np.full((2, len(twin.steps)), np.nan)
         self._statistics, self._degrees, self._inflations = np.full((3, len(twin.steps)), np.nan)
         self._lost = self._restarts = self._rejected = 0
-        observed = ~np.isnan(twin.data[:, 0])
+        observed = ~np.isnan(twin.data).all(axis=1)
         self._scored = np.flatnonzero(observed & (np.array(twin.steps) > protocol.burn_in))
 
         times = max(1, _CALIBRATION_VALUES // int(self._sizes.max()))

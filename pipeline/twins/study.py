@@ -176,6 +176,11 @@ def _cells(
     for swept in settings:
         with within(f"[model] with {swept}" if swept else "[model]"):
             model = spec.with_checked(swept).build()
+            require(
+                model.sensor.density is None,
+                "a twin cannot draw data from observation_log_density; use a built-in "
+                "observation_distribution, or assimilate data of your own",
+            )
             fields = fields or list(model.field_slices)
             require(fields == list(model.field_slices), "a sweep must not change the field names")
         require(

@@ -33,13 +33,14 @@ def simulate_twin(model: Model, seed: int, twin: int, steps: int, gap: int) -> T
     with np.errstate(all="ignore"):
         for row, end in enumerate(times):
             for index in range(start, end):
-                state = model.advance(state, index, forcing.standard_normal((1, model.rank)))
+                state = model.noisy_step(state, index, forcing)
                 # Drawn at every step, so that all gaps see the same error at the same time.
                 normals = errors.standard_normal((model.observation_size,))
-            if end % gap == 0:
-                exact = model.observe(state, end * model.time_step)[0]
-                data[row] = exact + model.sensor.noise(normals)
-            if not np.isfinite(state).all() or (end % gap == 0 and not np.isfinite(exact).all()):
+            if not np.isfinite(state).all():
                 break
+            if end % gap == 0:
+                if (seen := model.sensor.simulate(state, model.timeline.at(end), normals)) is None:
+                    break
+                data[row] = seen
             states[row], start = state[0], end
     return Twin(times, states, data)

@@ -3,6 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from implicitda.filters import Stream
+from implicitda.filters.registry import FILTERS
 from implicitda.models import InputError, Model, check_model, jax_model
 
 MATRIX = np.array([[0.9, 0.2, 0.0], [0.0, 0.8, 0.1], [0.3, 0.0, 0.5]])
@@ -85,6 +87,16 @@ def test_threshold_splits_forced_from_unforced_variables():
         ({"initial_mean": [1, np.nan, 2]}, "initial_mean holds NaN"),
         ({"step": lambda x, t: x[..., :2]}, "step returns 2 variables"),
         ({"step": lambda x: x}, "TypeError"),
+        ({"observation": None}, "give observation, or observation_log_density"),
+        ({"observation_covariance": None}, "observation_covariance is missing"),
+        ({"observation_covariance": lambda t: -1}, "at time 0 has a zero or negative"),
+        ({"observation_distribution": "student"}, "did you mean 'student-t'"),
+        ({"observation_distribution": "student-t"}, "needs observation_degrees"),
+        ({"observation_distribution": "poisson"}, "no observation_covariance"),
+        ({"observation_size": 2}, "gives 1 values"),
+        ({"observation_log_density": lambda x, z, t: x}, "stands in for observation"),
+        ({"step": lambda x, t, inputs: x}, "give Model its usual ones"),
+        ({"noise_factor": lambda x, t: np.ones(2)}, r"it must return \(3, rank\)"),
         ({"fields": {"u": 1, "b": 1}}, "fields cover 2"),
     ],
 )
@@ -138,3 +150,81 @@ def test_jax_gives_exact_derivatives():
     np.testing.assert_allclose(model.tangent(states, 0, vectors), vectors @ jacobians.mT, 1e-12)
     np.testing.assert_allclose(model.adjoint(states, 0, vectors), vectors @ jacobians, 1e-12)
     assert {finding.level for finding in check_model(model)} == {"ok"}
+
+
+def test_parameter_with_a_default_is_left_to_it():
+    model = model_with(step=lambda x, t, dt=0.5, rng=None, inputs=2: dt * inputs * 3 * x)
+    assert (model.takes_any_step, model.draws_own_noise) == (False, False)
+    assert (model.advance(np.ones((1, 3)), 0) == 3).all()
+
+
+def test_step_that_reuses_its_output_does_no_harm():
+    buffer = np.empty((9, 3))
+    model = model_with(step=lambda x, t: np.multiply(x, 2, out=buffer[: len(x)]), batched=True)
+    first = model.advance(np.ones((2, 3)), 0)
+    model.advance(np.zeros((2, 3)), 0)
+    assert (first == 2).all()
+
+
+@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"observation_covariance": 9.0},
+        {"noise_factor": np.array([[0.0, 1], [2, 0], [0, 0]])},
+        {"noise_covariance": [1, 0, 2]},
+        {"initial_covariance": 4},
+        {"observation": [[0, 1, 1]]},
+        {"step": lambda x, t: 0.5 * x},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_assignment_takes_effect_in_every_filter(name, change):
+    start = {} if "noise_covariance" in change else {"noise_factor": [1, 0, 0]}
+    assigned, built = model_with(noise_factor=[1, 0, 0]), model_with(**start | change)
+    Stream(assigned, FILTERS[name]()).assimilate(1.0)
+    setattr(assigned, *next(iter(change.items())))
+    first, second = (Stream(each, FILTERS[name]()).assimilate(1.0, 2) for each in (assigned, built))
+    np.testing.assert_array_equal(first.belief.mean, second.belief.mean)
+
+
+def test_change_in_place_takes_effect_or_says_what_to_do():
+    model = model_with(noise_factor=[1, 0, 0])
+    model.noise_factor *= 3
+    model.initial_mean[0] = 7
+    model.observation_covariance += 1
+    assert model.advance(np.zeros((1, 3)), 0, np.ones((1, 1))).tolist() == [[3, 0, 0]]
+    assert (model.initial_mean[0], model.observation_covariance[0, 0]) == (7, 1.5)
+    with pytest.raises(InputError, match="change a copy"):
+        model.observation_covariance[0, 0] = 4
+    with pytest.raises(InputError, match="follows from its arguments"):
+        model.rank = 2
+    with pytest.raises(InputError, match="positive variance"):
+        model.observation_covariance = -1
+    copy = model.noise_factor.copy()
+    copy[1] = 2
+    assert model.replace(noise_factor=copy).noise_factor[1] == 2 != model.noise_factor[1]
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"step": lambda x, t: np.roll(x, 1), "batched": True}, "rest of the batch"),
+        ({"step": lambda x, t, rng: x + rng.normal(), "batched": True}, "the same noise"),
+        ({"observation": lambda x, t: np.random.default_rng().normal(x[0])}, "two calls"),
+    ],
+)
+def test_fault_that_no_filter_survives_is_refused_without_a_check(changes, words):
+    with pytest.raises(InputError, match=words):
+        Stream(model_with(**changes), FILTERS["sir"]())
+
+
+def test_single_precision_and_a_fixed_seed_are_no_faults():
+    matrix = np.random.default_rng(0).normal(size=(200, 200)).astype(np.float32)
+
+    def step(x, t):
+        np.random.seed(0)  # noqa: NPY002
+        return x.astype(np.float32) @ matrix + np.random.normal()  # noqa: NPY002
+
+    wide = {"initial_mean": np.ones(200), "observation": np.eye(1, 200), "batched": True}
+    assert Stream(model_with(step=step, **wide), FILTERS["kalman"]()).forecast().step == 1

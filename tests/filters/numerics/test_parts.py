@@ -35,7 +35,11 @@ def problem(model, steps, gap, kind="fixed"):
 @pytest.mark.parametrize("kind", ["fixed", "weak", "strong", "child"])
 @pytest.mark.parametrize(
     "model",
-    [geomagnetic(order=60, stations=9), lorenz63(noise=1, forced=[1], observation="quadratic")],
+    [
+        geomagnetic(order=60, stations=9),
+        lorenz63(noise=1, forced=[1], observation="quadratic"),
+        lorenz63().replace(noise_factor=lambda x, t: [[0.1 * x[1], 0], [0, np.sin(x[0])], [0, 0]]),
+    ],
 )
 def test_gradient_and_jacobian_match_differences(model, kind):
     cost, rng = problem(model, 6, 3, kind), np.random.default_rng(2)
@@ -47,7 +51,11 @@ def test_gradient_and_jacobian_match_differences(model, kind):
     pushed = cost.push(at, direction[:, None])[:, 0]
     np.testing.assert_allclose(pushed, change, atol=1e-6 * np.abs(change).max())
     jacobian = cost.linearise(at)[0]
-    np.testing.assert_allclose(np.vecdot(jacobian, direction[:, None]), pushed, atol=1e-9)
+    np.testing.assert_allclose(
+        np.vecdot(jacobian, direction[:, None]),
+        pushed,
+        atol=1e-9 + 1e-8 * model.noise_depends_on_state,
+    )
 
 
 @pytest.mark.parametrize("stations", [200, 20])

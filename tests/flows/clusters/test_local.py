@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import httpx
@@ -30,6 +31,7 @@ from support import (
 from implicitda.flows import run_study
 from implicitda.flows.clusters.pool import open_pool
 from implicitda.flows.clusters.profile import load_profile
+from implicitda.models import InputError, lorenz63
 from implicitda.pipeline import RunError, open_results
 from implicitda.pipeline.store.folder import Folder
 from implicitda.pipeline.store.progress import read_progress
@@ -205,3 +207,15 @@ def test_script_with_its_own_model_needs_no_main_guard(tmp_path):
     )
     shown = succeed("script.py", program=sys.executable, cwd=tmp_path)
     assert shown.endswith("[[1, 1], [1, 1]]\n")
+
+
+def test_builder_that_cannot_be_sent_is_refused_before_a_cluster_starts(tmp_path):
+    lock = threading.Lock()
+
+    def build():
+        with lock:
+            return lorenz63()
+
+    with pytest.raises(InputError, match="inside the builder"):
+        run_study(linear_study(model={"name": build}), tmp_path / "out")
+    assert not (tmp_path / "out").exists()

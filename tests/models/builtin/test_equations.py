@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from reference import linear_parameters
@@ -23,6 +25,12 @@ MODELS = {
     "kuramoto-sivashinsky": kuramoto_sivashinsky,
     "kuramoto-sivashinsky-odd": lambda: kuramoto_sivashinsky(size=33, length=22, observed=[2]),
     "linear": lambda: linear(**linear_parameters()),
+    "linear-continuous": lambda: linear(
+        **linear_parameters() | {"transition": None, "noise_covariance": None},
+        drift=-np.tri(3),
+        diffusion=[1, 0, 0],
+        control=[1, 0, 0],
+    ),
     "lorenz63": lambda: lorenz63(noise=1, forced=[0], observation="cubic"),
     "lorenz96": lambda: lorenz96(initial_variance=4, observation="quadratic", observed=[1, 5]),
 }
@@ -39,6 +47,17 @@ def test_derivatives_pass_dot_product_and_difference_tests(name):
     ahead, behind = (model.advance(states + h * directions[:, 5], 0) for h in (1e-6, -1e-6))
     np.testing.assert_allclose(pushed[:, 5], (ahead - behind) / 2e-6, atol=1e-6)
     assert {finding.level for finding in check_model(model)} == {"ok"}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_model_can_be_pickled(name):
+    model = MODELS[name]()
+    states, copy = (
+        model.sample_prior(np.random.default_rng(0), 2),
+        pickle.loads(pickle.dumps(model)),
+    )
+    np.testing.assert_array_equal(copy.advance(states, 0), model.advance(states, 0))
+    np.testing.assert_array_equal(copy.observe(states, 0), model.observe(states, 0))
 
 
 def lorenz63_rate(time, s):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from reference import kalman, linear_parameters
+from reference import joint_gaussian, kalman, linear_parameters
 from support import linear_study, write_toml
 
 from implicitda.filters import SIR, DivergenceError, ImplicitMixture
@@ -222,3 +222,93 @@ def test_ordinary_data_give_no_warning_and_a_blow_up_names_its_date():
         assimilate(model, SIR(), [1, 0, 2])
     with pytest.raises(DivergenceError, match="every particle blew up by time 2024-01-05"):
         assimilate(model, SIR(), [1, 0, 2, 1], start="2024-01-01", step="1 day")
+
+
+LEVEL = {
+    "observation": [[1], [1]],
+    "observation_covariance": 1,
+    "initial_mean": 0,
+    "initial_covariance": 1,
+}
+WALK = linear(transition=1, noise_covariance=1, **LEVEL)
+PAIRS = pd.DataFrame([[1.0, 2], [np.nan, np.nan], [3, 4], [np.nan, np.nan], [5, 6]])
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "steps"),
+    [
+        (PAIRS, {}, [1, 2, 3, 4, 5]),
+        (PAIRS[:3].set_axis(range(1905, 1920, 5)), {"start": 1900}, [5, 10, 15]),
+        (PAIRS.dropna(), {}, [0, 2, 4]),
+        (PAIRS.dropna(), {"gap": 3}, [3, 9, 15]),
+        (PAIRS.dropna(), {"start": "2024-01-01", "step": "1 day"}, [1, 3, 5]),
+        (PAIRS[:3].set_axis(range(3, 12, 3)), {"gap": 3}, [3, 6, 9]),
+    ],
+)
+def test_index_of_whole_numbers_is_kept(table, options, steps):
+    assert assimilate(WALK, "kalman", table, **options)["step"].values.tolist() == steps
+
+
+@pytest.mark.parametrize("nothing", [None, np.nan, [None, None]])
+def test_whole_row_may_be_missing(nothing):
+    expected = assimilate(WALK, "kalman", PAIRS[:3])
+    xr.testing.assert_equal(assimilate(WALK, "kalman", [[1, 2], nothing, [3, 4]]), expected)
+    with pytest.raises(InputError, match="rows of equal length"):
+        assimilate(WALK, "kalman", [[1, 2], [3]])
+
+
+@pytest.mark.parametrize("kind", ["csv", "netcdf"])
+def test_file_gives_exact_times_error_bars_and_inputs(tmp_path, kind):
+    hours, rain, bars = np.array([7, 30, 31]), np.array([2.0, 0, 5]), [[0.5, 1], [2, 2], [0.1, 3]]
+    days = pd.Timestamp("2024-01-01") + pd.to_timedelta(hours, "h")
+    table = pd.DataFrame(np.c_[PAIRS.dropna(), bars, rain], days.rename("t"), list("abcde"))[::-1]
+    file = tmp_path / "data"
+    table.to_csv(file) if kind == "csv" else table.to_xarray().to_netcdf(file, engine="h5netcdf")
+    config = {
+        "model": {"name": "linear", "drift": 0, "diffusion": 2, "control": 3, **LEVEL},
+        "filters": [{"name": "kalman"}],
+        "data": {"time": "t", "start": "2024-01-01", "step": "1 day", "forecast": 1}
+        | {"columns": ["a", "b"], "errors": ["c", "d"], "inputs": ["e"]},
+    }
+    task = load_assimilation(write_toml(tmp_path / "config.toml", config))
+    result = assimilate_file(task, file, Folder.at(tmp_path / "out"), False)
+    stages = [
+        (np.eye(1), 3 * held * dt, 2 * dt * np.eye(1), np.ones((2, 1)), np.diag(bar) ** 2, values)
+        for dt, held, bar, values in zip(
+            np.diff([0, *hours, 55]) / 24,
+            [2, *rain],
+            [*bars, [1, 1]],
+            [*PAIRS.dropna().values, np.full(2, np.nan)],
+            strict=True,
+        )
+    ]
+    means, covariances, total = joint_gaussian([0], np.eye(1), stages)
+    assert list(result["time"].to_index()) == [*days, days[-1] + pd.Timedelta(days=1)]
+    np.testing.assert_allclose(result["mean"][-2:], means[-2:])
+    np.testing.assert_allclose(result["std"][-2:] ** 2, covariances[-2:, 0])
+    assert result["log_likelihood"].sum() == pytest.approx(total)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"errors": [[1, 1], [1, -1]]}, "index 1 has an error that is not a positive"),
+        ({"errors": [[1, 1]]}, "give one for each value"),
+        ({"inputs": [1, 2]}, "takes no inputs"),
+    ],
+)
+def test_bad_errors_and_inputs_are_refused(options, words):
+    with pytest.raises(InputError, match=words):
+        assimilate(WALK, "kalman", [[1, 2], [3, 4]], **options)
+
+
+@pytest.mark.parametrize(
+    ("changes", "filter", "words"),
+    [
+        ({"tangent": lambda x, t, directions: 2 * directions}, "kalman", "tangent: it is off"),
+        ({"step": lambda x, t: np.random.default_rng().normal(x)}, "enkf", "cannot be repeated"),
+    ],
+)
+def test_cheap_checks_warn_without_being_asked(changes, filter, words):
+    with pytest.warns(UserWarning, match=words):
+        assimilate(WALK.replace(**changes), filter, [[1, 2]])

@@ -94,7 +94,10 @@ def test_several_gaussians_beat_one_and_the_enkf_far_from_gaussian(tmp_path):
         {"name": "implicit-mixture", "particles": [10, 1]},
         {"name": "enkf", "particles": 500},
     ]
-    several, *others = scores("lorenz63-noisy", tmp_path, twins=12, filters=filters)
+    # The preset's problem, in steps twice as long.
+    model = read_config("lorenz63-noisy").values["model"] | {"time_step": 0.02}
+    changes = {"model": model, "steps": 500, "burn_in": 50, "sweep": {"gap": 25}}
+    several, *others = scores("lorenz63-noisy", tmp_path, twins=14, filters=filters, **changes)
     assert_few_lost(several > 5, 0.02)
     for other in others:
         assert wilcoxon(other - several, alternative="greater").pvalue < 0.025

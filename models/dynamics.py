@@ -1,0 +1,32 @@
+"""One step of a model without its noise, and that step's derivatives."""
+
+from dataclasses import dataclass
+
+from implicitda.models.arrays import Array
+from implicitda.models.errors import InputError
+from implicitda.models.functions import Asking, Batched, differences
+from implicitda.models.timeline import Moment
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """`scale` is each variable's usual size, by which differences are taken."""
+
+    step: Batched
+    given_tangent: Asking | None
+    given_adjoint: Asking | None
+    scale: Array
+
+    def tangent(self, states: Array, moment: Moment, directions: Array) -> Array:
+        if directions.size == 0:
+            return directions
+        if self.given_tangent is None:
+            return differences(self.step.at(moment), states, moment.time, directions, self.scale)
+        moved: Array = self.given_tangent.at(moment)(states, moment.time, directions)
+        return moved
+
+    def adjoint(self, states: Array, moment: Moment, covectors: Array) -> Array:
+        if self.given_adjoint is None:
+            raise InputError("this model has no adjoint; pass adjoint= to Model")
+        pulled: Array = self.given_adjoint.at(moment)(states, moment.time, covectors)
+        return pulled

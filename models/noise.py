@@ -1,0 +1,135 @@
+"""The noise that a step adds, `w @ rows` for standard normal w, in each of its forms."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from implicitda.models.arrays import (
+    Array,
+    as_covariance,
+    as_matrix,
+    covariance_factor,
+    covariance_roots,
+)
+from implicitda.models.errors import InputError, require
+from implicitda.models.functions import Asking, Batched, adapt
+from implicitda.models.timeline import Moment, Timeline
+
+NoiseLike = ArrayLike | Callable[..., ArrayLike]
+
+
+class Noise(Protocol):
+    @property
+    def depends_on_state(self) -> bool: ...
+
+    def rows(self, states: Array, moment: Moment) -> Array:
+        """`(rank, m)`; or `(n, rank, m)`, one for each of `states`, if it depends on them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Constant:
+    """The rows of a step of `time_step`. Those of another length grow as Brownian motion does."""
+
+    usual: Array
+    time_step: float
+    depends_on_state: ClassVar[bool] = False
+
+    def rows(self, states: Array, moment: Moment) -> Array:
+        if moment.dt == self.time_step:
+            return self.usual
+        return np.asarray(self.usual * np.sqrt(moment.dt / self.time_step))
+
+
+@dataclass(frozen=True, eq=False)
+class OfTime:
+    function: Asking
+    is_covariance: bool
+    time_step: float
+    depends_on_state: ClassVar[bool] = False
+
+    def rows(self, states: Array, moment: Moment) -> Array:
+        value, size = self.function.at(moment)(moment.time), states.shape[-1]
+        if self.is_covariance:
+            name = f"noise_covariance at time {moment.time:g}"
+            rows = covariance_roots(as_covariance(name, value, size))
+        else:
+            name = f"noise_factor at time {moment.time:g}"
+            rows = np.ascontiguousarray(as_matrix(name, value, size, None).T)
+        return rows * _lengthening(self.function, moment, self.time_step)
+
+
+@dataclass(frozen=True, eq=False)
+class OfState:
+    """`function` returns each state's factor or covariance flattened."""
+
+    function: Batched
+    is_covariance: bool
+    time_step: float
+    depends_on_state: ClassVar[bool] = True
+
+    def rows(self, states: Array, moment: Moment) -> Array:
+        (count, size), values = states.shape, self.function.call(states, moment)
+        if not self.is_covariance:
+            rows = values.reshape(count, size, -1).mT
+        elif values.shape[1] <= size:
+            rows = np.sqrt(values)[:, None] * np.eye(size)
+        else:
+            # A state that blew up is lost alone.
+            is_sound = np.isfinite(values).all(axis=1)[:, None, None]
+            roots = covariance_roots(np.where(is_sound, values.reshape(count, size, size), 0.0))
+            rows = np.where(is_sound, roots, np.nan)
+        return rows * _lengthening(self.function.asking, moment, self.time_step)
+
+
+@dataclass(frozen=True)
+class _Flattened:
+    function: Callable[..., Any]
+
+    def __call__(self, states: Array, time: float, **more: Any) -> Array:
+        value = np.asarray(self.function(states, time, **more), dtype=np.float64)
+        return value.reshape(*states.shape[:-1], -1)
+
+
+def _lengthening(function: Asking, moment: Moment, time_step: float) -> float:
+    return 1.0 if "dt" in function.wants else float(np.sqrt(moment.dt / time_step))
+
+
+def as_factor(
+    name: str, factor: ArrayLike | None, covariance: ArrayLike | None, size: int, threshold: float
+) -> Array:
+    if covariance is not None:
+        require(factor is None, f"give {name}_factor or {name}_covariance, not both")
+        return covariance_factor(f"{name}_covariance", covariance, size, threshold)
+    if factor is None:
+        return np.zeros((size, 0))
+    matrix = as_matrix(f"{name}_factor", factor, size, None)
+    return np.ascontiguousarray(matrix[:, matrix.any(axis=0)])
+
+
+def as_noise(
+    factor: NoiseLike | None,
+    covariance: NoiseLike | None,
+    threshold: float,
+    probe: Array,
+    timeline: Timeline,
+) -> Noise:
+    """A function takes `(time)` or `(states, time)`."""
+    size, given = probe.shape[1], covariance if factor is None else factor
+    require(factor is None or covariance is None, "give noise_factor or noise_covariance, not both")
+    if not callable(given):
+        matrix = as_factor(
+            "noise", *((None, given) if factor is None else (given, None)), size, threshold
+        )
+        return Constant(np.ascontiguousarray(matrix.T), timeline.time_step)
+    name, asking = "noise_covariance" if factor is None else "noise_factor", Asking.of(given, 1)
+    if asking.positional == 1:
+        return OfTime(asking, factor is None, timeline.time_step)
+    function = adapt(name, Asking(_Flattened(given), asking.wants), probe, None, timeline)
+    width = function(probe, 0.0).shape[1]
+    if not (width in (1, size, size**2) if factor is None else width % size == 0):
+        shape = f"({size},) or ({size}, {size})" if factor is None else f"({size}, rank)"
+        raise InputError(f"{name} returns {width} numbers for a state; it must return {shape}")
+    return OfState(function, factor is None, timeline.time_step)

@@ -1,0 +1,184 @@
+"""Observation errors that are not Gaussian: Student's t, Laplace's and Poisson's.
+
+Each gives a minimiser the weight w of a quadratic with the right slope: for the whitened difference
+u, the residual is `sqrt(w) u`. scipy.special is imported late, since it is slow to import.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from math import e, erf, log, pi, sqrt
+from typing import Protocol
+
+import numpy as np
+
+from implicitda.models.arrays import Array
+from implicitda.models.errors import require
+from implicitda.models.observing.likelihood import Likelihood, Reading
+from implicitda.models.observing.whitening import Whitening
+
+_SMALLEST_RATE = 1e-8
+
+
+class Distribution(Protocol):
+    def likelihood(self, reading: Reading, whitening: Whitening) -> Likelihood: ...
+
+    def draw(self, exact: Array, scales: Array, quantiles: Array) -> Array:
+        """The observed values at these quantiles of their distribution."""
+
+
+class _Weighted(Likelihood):
+    is_gaussian = False
+
+    def __init__(self, reading: Reading, whitening: Whitening) -> None:
+        super().__init__(reading, whitening)
+        self.is_linear = False
+        self.log_normaliser = float(whitening.log_scale)
+
+    @abstractmethod
+    def _weights(self, differences: Array) -> Array: ...
+
+    @abstractmethod
+    def _log_terms(self, differences: Array) -> Array: ...
+
+    def residual(self, states: Array) -> Array:
+        differences = self._whitened(states)
+        return np.asarray(np.sqrt(self._weights(differences)) * differences)
+
+    def tangent(self, states: Array, directions: Array) -> Array:
+        weights = self._weights(self._whitened(states))
+        return np.asarray(np.sqrt(weights)[:, None] * super().tangent(states, directions))
+
+    def log_density(self, states: Array) -> Array:
+        terms = self._log_terms(self._whitened(states))
+        return np.asarray(self.log_normaliser + terms.sum(axis=1))
+
+    def surprise(self, states: Array) -> Array:
+        return self._whitened(states)
+
+
+class _HeavyTailed(_Weighted):
+    @abstractmethod
+    def _tail(self, sizes: Array) -> Array:
+        """The chance of an error above `sizes`."""
+
+    def standardised(self, misfit: Array, response: Array) -> Array:
+        """As the normal deviate that is as rare, so that the expected tails raise no alarm."""
+        from scipy.special import ndtri
+
+        plain = super().standardised(misfit, response)
+        return np.asarray(-np.sign(plain) * ndtri(np.maximum(self._tail(np.abs(plain)), 1e-300)))
+
+
+@dataclass(frozen=True)
+class StudentT:
+    degrees: float
+
+    def likelihood(self, reading: Reading, whitening: Whitening) -> Likelihood:
+        return _StudentLikelihood(reading, whitening, self.degrees)
+
+    def draw(self, exact: Array, scales: Array, quantiles: Array) -> Array:
+        from scipy.special import stdtrit
+
+        return np.asarray(exact + scales * stdtrit(self.degrees, quantiles))
+
+
+class _StudentLikelihood(_HeavyTailed):
+    def __init__(self, reading: Reading, whitening: Whitening, degrees: float) -> None:
+        from scipy.special import betaln
+
+        super().__init__(reading, whitening)
+        self._degrees = degrees
+        self.log_normaliser -= self.size * float(betaln(0.5, degrees / 2) + np.log(degrees) / 2)
+
+    def _weights(self, differences: Array) -> Array:
+        return (self._degrees + 1) / (self._degrees + differences**2)
+
+    def _log_terms(self, differences: Array) -> Array:
+        return -(self._degrees + 1) / 2 * np.log1p(differences**2 / self._degrees)
+
+    def _tail(self, sizes: Array) -> Array:
+        from scipy.special import stdtr
+
+        return np.asarray(stdtr(self._degrees, -sizes))
+
+
+@dataclass(frozen=True)
+class Laplace:
+    def likelihood(self, reading: Reading, whitening: Whitening) -> Likelihood:
+        return _LaplaceLikelihood(reading, whitening)
+
+    def draw(self, exact: Array, scales: Array, quantiles: Array) -> Array:
+        tails = np.minimum(quantiles, 1 - quantiles)
+        return np.asarray(exact - scales * np.sign(quantiles - 0.5) * np.log(2 * tails))
+
+
+class _LaplaceLikelihood(_HeavyTailed):
+    """The corner has no curvature to shape a proposal by, so minimisers see a parabola there."""
+
+    _CORNER = 2.0  # which gives that parabola the distribution's own variance
+    _LOG_AREA = log(2 * sqrt(pi) * erf(1) / e + 2 / e**2)
+
+    def misfit(self, states: Array) -> Array:
+        sizes = np.abs(self._whitened(states))
+        rounded = np.where(
+            sizes < self._CORNER, (sizes**2 / self._CORNER + self._CORNER) / 2, sizes
+        )
+        # The constant makes the rounded density integrate to 1, as the evidence needs.
+        return np.asarray((rounded + self._LOG_AREA).sum(axis=1))
+
+    def _weights(self, differences: Array) -> Array:
+        return 1 / np.maximum(np.abs(differences), self._CORNER)
+
+    def _log_terms(self, differences: Array) -> Array:
+        return np.asarray(-np.abs(differences) - np.log(2))
+
+    def _tail(self, sizes: Array) -> Array:
+        return np.exp(-sizes) / 2
+
+
+@dataclass(frozen=True)
+class Poisson:
+    """The observation gives the rate, and there is no covariance."""
+
+    def likelihood(self, reading: Reading, whitening: Whitening) -> Likelihood:
+        counts = reading.values[whitening.present]
+        wrong = counts[(counts < 0) | (counts != np.rint(counts))]
+        require(
+            not wrong.size,
+            f"a Poisson observation must be a whole count, and at time {reading.time:g} one is "
+            f"{wrong[:1].sum():g}; correct it, or choose another observation_distribution",
+        )
+        return _PoissonLikelihood(reading, whitening)
+
+    def draw(self, exact: Array, scales: Array, quantiles: Array) -> Array:
+        from scipy.stats import poisson
+
+        return np.asarray(poisson.ppf(quantiles, exact))
+
+
+class _PoissonLikelihood(_Weighted):
+    def __init__(self, reading: Reading, whitening: Whitening) -> None:
+        from scipy.special import gammaln
+
+        super().__init__(reading, whitening)
+        self._counts = reading.values[whitening.present]
+        self.log_normaliser = -float(gammaln(self._counts + 1).sum())
+
+    def surprise(self, states: Array) -> Array:
+        """Roots have the same spread at every rate."""
+        rates = np.maximum(self._rates(states), 0.0)
+        return np.asarray(2 * (np.sqrt(rates + 1 / 4) - np.sqrt(self._counts + 3 / 8)))
+
+    def log_density(self, states: Array) -> Array:
+        return np.asarray(self.log_normaliser + self._log_terms(self._rates(states)).sum(axis=1))
+
+    def _rates(self, states: Array) -> Array:
+        return self._reading.observe(states, self._reading.time)[:, self.present]
+
+    def _weights(self, differences: Array) -> Array:
+        return 1 / np.maximum(differences + self._counts, _SMALLEST_RATE)
+
+    def _log_terms(self, rates: Array) -> Array:
+        from scipy.special import xlogy
+
+        return np.where(rates < 0, -np.inf, xlogy(self._counts, np.maximum(rates, 0.0)) - rates)

@@ -1,0 +1,166 @@
+"""What is observed, and how well: `z = h(x, t) + error`, or any density of z given x."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from implicitda.models.arrays import Array, Mask, as_covariance, as_finite, as_vector, times
+from implicitda.models.errors import InputError, require
+from implicitda.models.functions import Asking, Batched, StateFunction
+from implicitda.models.observing.density import LogDensity, OwnDensity
+from implicitda.models.observing.distributions import Distribution, Poisson
+from implicitda.models.observing.likelihood import Likelihood, Reading
+from implicitda.models.observing.whitening import LinearObservation, Whitening
+from implicitda.models.timeline import Moment
+
+_CACHED_PATTERNS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Sensor:
+    """At most `size` values a time. The `covariance` is a matrix, or a function of the time.
+
+    Errors are Gaussian unless there is a `distribution`. A `density` stands in for all else. With
+    `is_ragged`, `observe` may return fewer values at some times.
+    """
+
+    size: int
+    state_scale: Array
+    observe: LinearObservation | Batched
+    covariance: Array | Asking
+    jacobian: Asking | None = None
+    periods: Array | None = None
+    distribution: Distribution | None = None
+    density: LogDensity | None = None
+    is_ragged: bool = False
+    _whitenings: dict[bytes, Whitening] = field(default_factory=dict, repr=False)
+
+    @property
+    def is_linear(self) -> bool:
+        return isinstance(self.observe, LinearObservation)
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.distribution is None and self.density is None
+
+    def likelihood(self, values: Array, moment: Moment, errors: Array | None = None) -> Likelihood:
+        """Of `values` `(k,)`, in which NaN means missing. `errors` replace the deviations."""
+        present = ~np.isnan(values)
+        if not present.any():
+            nothing = LinearObservation(np.zeros((self.size, 0)), values)
+            reading = Reading(values, moment.time, nothing, None, None, self.state_scale)
+            return Likelihood(reading, Whitening(np.ones(self.size), present, nothing))
+        if errors is not None:
+            require(
+                self.density is None and not isinstance(self.distribution, Poisson),
+                "this model's observations have no error bars; leave errors out",
+            )
+        if self.density is not None:
+            return OwnDensity(self.density.of(values, moment), values, self.state_scale)
+        linear = self.observe if isinstance(self.observe, LinearObservation) else None
+        whitening = self.whitening(moment, present, errors)
+        observe = linear or self._padded(self.observe, moment, present)
+        jacobian = self.jacobian and self._padded(self.jacobian, moment, present)
+        reading = Reading(values, moment.time, observe, jacobian, self.periods, self.state_scale)
+        if self.distribution is None:
+            return Likelihood(reading, whitening)
+        return self.distribution.likelihood(reading, whitening)
+
+    def exact(self, states: Array, moment: Moment) -> Array:
+        """`h(x, t)`."""
+        if isinstance(self.observe, LinearObservation):
+            return self.observe(states, moment.time)
+        return self.observe.call(states, moment)
+
+    def simulate(self, state: Array, moment: Moment, normals: Array) -> Array | None:
+        """The observation of `state` `(1, m)` for these standard normals; None if it blew up."""
+        exact = self.exact(state, moment)[0]
+        count, root = len(exact), self.whitening(moment).root
+        self._check_count(count, moment)
+        if self.distribution is not None:
+            from scipy.special import ndtr
+
+            values = self.distribution.draw(exact, root[:count], ndtr(normals[:count]))
+        else:
+            values = exact + (normals * root if root.ndim == 1 else times(normals, root))[:count]
+        if not np.isfinite(values).all():
+            return None
+        return np.pad(values, (0, self.size - count), constant_values=np.nan)
+
+    def covariance_at(self, moment: Moment, errors: Array | None = None) -> Array:
+        """A matrix or its diagonal. `errors` keep the correlations, and NaN keeps the model's."""
+        covariance = self.covariance
+        if isinstance(covariance, Asking):
+            name = f"observation_covariance at time {moment.time:g}"
+            value = as_finite(name, covariance.at(moment)(moment.time))
+            count = min(len(value), self.size) if self.is_ragged and value.ndim else self.size
+            if value.ndim < 2:
+                covariance = np.ones(self.size)
+                covariance[:count] = as_vector(name, value, count)
+            else:
+                covariance = np.eye(self.size)
+                covariance[:count, :count] = as_covariance(name, value, count)
+        if errors is None:
+            return covariance
+        variances = covariance if covariance.ndim == 1 else np.diag(covariance)
+        ratios = np.where(np.isnan(errors), 1.0, errors / np.sqrt(variances))
+        return np.asarray(
+            covariance * (ratios**2 if covariance.ndim == 1 else np.outer(ratios, ratios))
+        )
+
+    def whitening(
+        self, moment: Moment, present: Mask | None = None, errors: Array | None = None
+    ) -> Whitening:
+        present = np.ones(self.size, dtype=bool) if present is None else present
+        if errors is not None or isinstance(self.covariance, Asking):
+            return self._checked(self.covariance_at(moment, errors), present, moment)
+        if (key := present.tobytes()) not in self._whitenings:
+            if len(self._whitenings) >= _CACHED_PATTERNS:
+                self._whitenings.clear()
+            self._whitenings[key] = self._checked(self.covariance, present, moment)
+        return self._whitenings[key]
+
+    def _checked(self, covariance: Array, present: Mask, moment: Moment) -> Whitening:
+        linear = self.observe if isinstance(self.observe, LinearObservation) else None
+        when = f" at time {moment.time:g}" if isinstance(self.covariance, Asking) else ""
+        refusal = (
+            f"observation_covariance{when} has a zero or negative eigenvalue; give every "
+            "observation a positive variance, and correlations below 1"
+        )
+        require(covariance.ndim == 2 or (covariance[present] > 0).all(), refusal)
+        try:
+            whitening = Whitening(covariance, present, linear)
+        except np.linalg.LinAlgError:
+            raise InputError(refusal) from None
+        require(
+            self.distribution is None or whitening.root.ndim == 1,
+            f"only Gaussian errors may be correlated; make observation_covariance{when} diagonal",
+        )
+        return whitening
+
+    def _padded(self, function: Any, moment: Moment, present: Mask) -> StateFunction:
+        """The function at this moment, with as many components as there can be."""
+        bound = function.at(moment)
+
+        def padded(states: Array, time: float) -> Array:
+            result: Array = bound(states, time)
+            count = result.shape[1]
+            if count == self.size:
+                return result
+            self._check_count(count, moment)
+            require(
+                not present[count:].any(),
+                f"at time {time:g} the model observes {count} values, and the data have more; "
+                "put the values first in their row, and mark the rest as missing",
+            )
+            return np.pad(result, [(0, 0), (0, self.size - count), (0, 0)][: result.ndim])
+
+        return padded
+
+    def _check_count(self, count: int, moment: Moment) -> None:
+        require(
+            count == self.size or (self.is_ragged and count < self.size),
+            f"observation returns {count} values at time {moment.time:g}, and {self.size} were "
+            "expected; if their number changes, give Model the largest as observation_size",
+        )

@@ -1,0 +1,50 @@
+"""When each step happens, how long it is, and what is known to drive it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from implicitda.models.arrays import Array, as_vector
+
+Inputs = Callable[[float], ArrayLike] | ArrayLike
+
+
+class Moment(NamedTuple):
+    """What a model's functions may ask for beside the time, each by a parameter of its name."""
+
+    time: float
+    dt: float
+    inputs: Array | None = None
+    rng: np.random.Generator | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """Step n starts at `n * time_step`, with the model's own `inputs`, unless a stretch is set.
+
+    Step `first + i` starts at `times[i]`, with `held[i]` as its inputs if there are any.
+    """
+
+    time_step: float
+    inputs: Inputs | None = None
+    first: int = 0
+    times: Array | None = None
+    held: Array | None = None
+
+    def at_time(self, time: float) -> Moment:
+        return Moment(time, self.time_step, self._own_inputs(time))
+
+    def at(self, index: int) -> Moment:
+        row = index - self.first
+        time, dt = index * self.time_step, self.time_step
+        if self.times is not None:
+            time = float(self.times[row])
+            dt = float(self.times[row + 1]) - time if row + 1 < len(self.times) else dt
+        return Moment(time, dt, self._own_inputs(time) if self.held is None else self.held[row])
+
+    def _own_inputs(self, time: float) -> Array | None:
+        inputs = self.inputs(time) if callable(self.inputs) else self.inputs
+        return None if inputs is None else as_vector("inputs", inputs)
