@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import kills
+import other_models
 import paper
 import scaling
 import scoreboard
@@ -20,12 +21,12 @@ from implicitda.pipeline.batches.process import one_thread
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("parts", nargs="*", help="speed, scaling, scoreboard, paper or kills")
+    parser.add_argument(
+        "parts", nargs="*", help="speed, scaling, scoreboard, others, paper or kills"
+    )
     parser.add_argument("--twins", type=int, default=12, help="for speed")
     parser.add_argument("--kills", type=int, default=50, help="for kills")
-    parser.add_argument(
-        "--out", type=Path, help="for paper and scoreboard; results/PART by default"
-    )
+    parser.add_argument("--out", type=Path, help="for the studies; results/PART by default")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, one_thread():
         scratch = Path(folder)
@@ -34,6 +35,7 @@ def main() -> None:
             "scaling": lambda: scaling.measure(scratch),
             "paper": lambda: paper.efficiency(options.out or Path("results/paper")),
             "scoreboard": lambda: scoreboard.write(options.out or Path("results/scoreboard")),
+            "others": lambda: other_models.compare(options.out or Path("results/others")),
             "kills": lambda: kills.kill_and_resume(scratch, options.kills),
         }
         if unknown := set(options.parts) - set(parts):

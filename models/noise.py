@@ -78,7 +78,7 @@ class OfState:
             rows = np.sqrt(values)[:, None] * np.eye(size)
         else:
             # A state that blew up is lost alone.
-            is_sound = np.isfinite(values).all(axis=1)[:, None, None]
+            is_sound = np.isfinite(values).all(axis=1).reshape(count, 1, 1)
             roots = covariance_roots(np.where(is_sound, values.reshape(count, size, size), 0.0))
             rows = np.where(is_sound, roots, np.nan)
         return rows * _lengthening(self.function.asking, moment, self.time_step)
@@ -120,8 +120,9 @@ def as_noise(
     size, given = probe.shape[1], covariance if factor is None else factor
     require(factor is None or covariance is None, "give noise_factor or noise_covariance, not both")
     if not callable(given):
+        is_factor = factor is not None
         matrix = as_factor(
-            "noise", *((None, given) if factor is None else (given, None)), size, threshold
+            "noise", given if is_factor else None, None if is_factor else given, size, threshold
         )
         return Constant(np.ascontiguousarray(matrix.T), timeline.time_step)
     name, asking = "noise_covariance" if factor is None else "noise_factor", Asking.of(given, 1)

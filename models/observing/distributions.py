@@ -94,7 +94,7 @@ class _StudentLikelihood(_HeavyTailed):
         return (self._degrees + 1) / (self._degrees + differences**2)
 
     def _log_terms(self, differences: Array) -> Array:
-        return -(self._degrees + 1) / 2 * np.log1p(differences**2 / self._degrees)
+        return np.asarray(-(self._degrees + 1) / 2 * np.log1p(differences**2 / self._degrees))
 
     def _tail(self, sizes: Array) -> Array:
         from scipy.special import stdtr

@@ -55,7 +55,7 @@ class Likelihood:
         if reading.periods is None:
             return self.residual(states)
         centre = reading.observe(states[np.isfinite(states).all(axis=1)][:1], reading.time)
-        apart = reading.observe(states, reading.time) - centre
+        apart: Array = reading.observe(states, reading.time) - centre
         apart = apart if self.is_linear else self._wrapped(apart)
         middle = np.nan_to_num(np.nanmedian(apart, axis=0))
         return self._whiten(self._wrapped(centre + middle - reading.values) + apart - middle)

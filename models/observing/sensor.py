@@ -61,7 +61,7 @@ class Sensor:
         linear = self.observe if isinstance(self.observe, LinearObservation) else None
         whitening = self.whitening(moment, present, errors)
         observe = linear or self._padded(self.observe, moment, present)
-        jacobian = self.jacobian and self._padded(self.jacobian, moment, present)
+        jacobian = self._padded(self.jacobian, moment, present) if self.jacobian else None
         reading = Reading(values, moment.time, observe, jacobian, self.periods, self.state_scale)
         if self.distribution is None:
             return Likelihood(reading, whitening)

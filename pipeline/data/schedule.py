@@ -55,7 +55,7 @@ def schedule(model: Model, series: Series, clock: Clock, forecast: int) -> Sched
         f"the estimates would be over {MAX_ENSEMBLE_NUMBERS:,} numbers; split the series",
     )
     is_exact = model.takes_any_step and not clock.in_months
-    steps = (clock.elapsed if is_exact else clock.steps)(series.times, series.place)
+    steps: NDArray[Any] = (clock.elapsed if is_exact else clock.steps)(series.times, series.place)
     order, ahead = steps.argsort(), np.arange(1, forecast + 1)
     steps = np.concatenate([steps[order], steps.max() + ahead])
     if is_exact:
