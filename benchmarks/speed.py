@@ -27,7 +27,8 @@ OURS: dict[str, Filter] = {
     "enkf 500": EnKF(particles=500),
     "implicit 10": Implicit(particles=10),
     "implicit-descent 10": ImplicitDescent(particles=10),
-    "implicit-mixture 1": ImplicitMixture(particles=1),
+    "implicit-mixture 1": ImplicitMixture(particles=1, inflation=1),
+    "implicit-mixture": ImplicitMixture(),
 }
 TARGETS = [
     ("sir 1000", "plain SIR 1000", 1.7),
@@ -37,6 +38,7 @@ TARGETS = [
     ("implicit-descent 10", "plain EnKF 500", 1.0),
     ("implicit-mixture 1", "plain EnKF 500", 2.0),
     ("implicit-mixture 1", "DAPPER EnKF 500", 3.0),
+    ("implicit-mixture", "implicit-mixture 1", 0.77),
 ]
 
 Contender = Callable[[int], tuple[float, plain.Array]]

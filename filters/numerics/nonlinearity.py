@@ -37,7 +37,9 @@ def is_affine(window: Window, belief: Belief, rng: np.random.Generator) -> bool:
 
     def is_straight(values: Array) -> bool:
         ahead, behind = np.split(values[1:] - values[0], 2)
-        allowed = _ROUNDING * np.abs(values).max(axis=0)
+        # A value in which larger ones cancel holds nothing but their rounding.
+        sizes = np.abs(values).max(axis=0)
+        allowed = _ROUNDING * np.maximum(sizes, 1e-4 * sizes.max(initial=0))
         return bool((np.abs(behind - share * ahead) <= allowed).all())
 
     now = 0

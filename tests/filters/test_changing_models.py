@@ -17,8 +17,8 @@ SEEN, ERRORS = np.array([[1.0, 0.0, 0.5], [0.0, 1.0, 0.0]]), np.array([[0.5, 0.2
 VALUES = np.array([[1.2, -0.3], [np.nan, 0.4], [np.nan, np.nan], [0.3, np.nan], [-0.2, 0.1]])
 EXACT = [FILTERS[name]() for name in ("kalman", "implicit-mixture", "4dvar-weak")]
 EXACT += [FILTERS["4dvar-weak"](window=3)]
-SAMPLERS = [SIR(particles=3000), EnKF(particles=3000), Implicit(particles=1000)]
-SAMPLERS += [ImplicitSimplified(particles=1500)]
+SAMPLERS = [SIR(particles=3000), EnKF(particles=3000), Implicit(particles=3000)]
+SAMPLERS += [ImplicitSimplified(particles=3000)]
 
 
 def continuous():

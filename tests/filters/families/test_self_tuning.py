@@ -164,3 +164,16 @@ def test_long_forecast_levels_off_near_the_climate(name, stride):
     stream = Stream(lorenz96(size=20, initial_variance=1), AUTO[name], SEED)
     *_, last = (stream.forecast(step) for step in range(stride, 151, stride))
     assert 3.6 / 1.5 < np.sqrt(np.mean(last.belief.std**2)) < 3.6 * 1.5
+
+
+def test_variable_that_cancels_to_rounding_does_not_make_a_model_nonlinear():
+    model = linear(
+        transition=[[0.3, 0.6, 0], [0.1, 0.2, 0], [1, -3, 0]],
+        noise_covariance=0,
+        observation=[1, 0, 0],
+        observation_covariance=1,
+        initial_mean=[1, 2, 3],
+        initial_covariance=1,
+    )
+    estimates = Stream(model, ImplicitMixture()).run((2 * row, 50) for row in range(1, 9))
+    assert not any(each.restarted for each in estimates)
