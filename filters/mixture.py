@@ -35,7 +35,7 @@ from implicitda.models.model import Model
 
 # Splitting is tried where a line misses this share of the variance, divided by `particles` and by
 # the number of parents: once the posterior is no Gaussian, less is enough to keep it so.
-_NONLINEAR = 3.0
+_NONLINEAR = 1.5
 # Components are one Gaussian in effect once their centres make up less of every variance than this.
 _COINCIDING = 0.2
 
