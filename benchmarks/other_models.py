@@ -1,4 +1,4 @@
-"""The untuned mixture on models that none of its constants were chosen on."""
+"""The untuned mixture on models beyond the standard set-ups."""
 
 from pathlib import Path
 
