@@ -9,6 +9,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
+import fitting
 import kills
 import other_models
 import paper
@@ -22,7 +23,7 @@ from implicitda.pipeline.batches.process import one_thread
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument(
-        "parts", nargs="*", help="speed, scaling, scoreboard, others, paper or kills"
+        "parts", nargs="*", help="speed, scaling, scoreboard, others, fitting, paper or kills"
     )
     parser.add_argument("--twins", type=int, default=12, help="for speed")
     parser.add_argument("--kills", type=int, default=50, help="for kills")
@@ -36,6 +37,7 @@ def main() -> None:
             "paper": lambda: paper.efficiency(options.out or Path("results/paper")),
             "scoreboard": lambda: scoreboard.write(options.out or Path("results/scoreboard")),
             "others": lambda: other_models.compare(options.out or Path("results/others")),
+            "fitting": fitting.main,
             "kills": lambda: kills.kill_and_resume(scratch, options.kills),
         }
         if unknown := set(options.parts) - set(parts):

@@ -22,3 +22,8 @@ deployments:
     entrypoint: implicitda.flows.orchestration.convergence_flow
     parameters: { study: convergence, out: results/convergence }
     work_pool: { name: implicitda }
+
+  - name: local
+    description: A fit of a model's parameters on a local Dask cluster. Give config and data.
+    entrypoint: implicitda.flows.orchestration.fit_flow
+    work_pool: { name: implicitda }

@@ -8,6 +8,8 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WrapValidator
 
 from implicitda.filters.belief import Belief, Estimate
+from implicitda.filters.scanning.scan import Scan
+from implicitda.filters.scanning.system import Observed
 from implicitda.filters.window import Window
 from implicitda.models.check import cautions, cost_of_differences, refuse_faults
 from implicitda.models.errors import require
@@ -50,6 +52,7 @@ class Filter(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     minimises: ClassVar[bool] = False
+    _smooths: ClassVar[bool] = False
     _linearises: ClassVar[bool] = False
     _needs_gaussian_errors: ClassVar[bool] = False
 
@@ -119,4 +122,19 @@ class Filter(BaseModel):
             f"particles = {self.ensemble_size:,} on {model.size:,} variables would hold "
             f"{self.numbers_held(model):,} numbers; the limit is {MAX_ENSEMBLE_NUMBERS:,}, so use "
             "fewer particles or a smaller state",
+        )
+
+    def at_once(self, model: Model, observed: Observed, smooth: bool) -> Scan | None:
+        """A whole series' estimates by a quicker way than `update`, if there is one."""
+        return None
+
+    def check_smooths(self, lag: int | None) -> None:
+        require(
+            self._smooths,
+            f"{type(self).__name__} does not say how its estimates follow from each other, so it "
+            "cannot smooth; use kalman, implicit-mixture, enkf or a particle filter",
+        )
+        require(
+            lag is None or (isinstance(lag, int | np.integer) and lag >= 0),
+            f"lag must be a whole number of rows, at least 0, not {lag!r}",
         )

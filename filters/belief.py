@@ -1,7 +1,9 @@
 """What goes into a filter and what comes out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -106,6 +108,41 @@ class Belief:
         factor = self.factor()
         return factor.T @ factor
 
+    def centred(self) -> "Belief":
+        """The distribution of the state less its mean."""
+        return Belief(self.centres - self.mean, self.weights, self.factors)
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """The state at an estimate together with the state at the one before, given the data so far.
+
+    Component j and row i of `earlier` go with those of `later`. `earlier` is measured from the mean
+    of that estimate, whose spread was multiplied by `widening` before the window began. With
+    `is_sample` they are particles, which need not be near a Gaussian.
+    """
+
+    earlier: Belief
+    later: Belief
+    widening: Array | float = 1.0
+    is_sample: bool = False
+
+    @classmethod
+    def of_members(cls, earlier: Array, later: Array) -> "Link":
+        return cls(Belief.equally_weighted(earlier), Belief.equally_weighted(later))
+
+    @classmethod
+    def chain(
+        cls,
+        origin: Belief,
+        beliefs: Sequence[Belief],
+        widening: float = 1.0,
+        is_sample: bool = False,
+    ) -> list["Link"]:
+        """One for each of a window's `beliefs`, from `origin` at its start."""
+        inner = (cls(one.centred(), other, 1.0, is_sample) for one, other in pairwise(beliefs))
+        return [cls(origin, beliefs[0], widening, is_sample), *inner]
+
 
 @dataclass(frozen=True, eq=False)
 class Innovation:
@@ -132,7 +169,7 @@ class Estimate:
     `inflation` is the factor by which the spread was multiplied, and `restarted` says that
     `inflation="auto"` widened it to find the truth again. `Stream` fills in the rest. `time` is the
     model's, `rejected` `(k,)` marks values past `outlier_threshold`, and `inconsistent` says that
-    the data have contradicted the forecasts for some time now.
+    the data have contradicted the forecasts for some time now. `link` is there while smoothing.
     """
 
     step: int
@@ -147,3 +184,4 @@ class Estimate:
     rejected: Mask | None = None
     inconsistent: bool = False
     time: float = 0.0
+    link: Link | None = None

@@ -1,12 +1,13 @@
 """The ensemble Kalman filter, without localisation."""
 
+from collections.abc import Callable
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
 from implicitda.filters.base import Whole
-from implicitda.filters.belief import Belief, DivergenceError
+from implicitda.filters.belief import Belief, DivergenceError, Link
 from implicitda.filters.families.inflating import Analysis, Inflating
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.window import Window
@@ -15,6 +16,9 @@ from implicitda.models.model import Model
 
 # Past this the identity is lost to rounding beside the Gram matrix.
 _CHOLESKY_LIMIT = 1e12
+
+_Move = Callable[[Array], tuple[Array, Array]]
+"""The analysis, for any variables that the members carry: `members -> (mean, anomalies)`."""
 
 
 class EnKF(Inflating):
@@ -25,6 +29,7 @@ class EnKF(Inflating):
     blows up is replaced by a copy of another.
     """
 
+    _smooths: ClassVar[bool] = True
     _needs_gaussian_errors: ClassVar[bool] = True
 
     particles: Annotated[Whole, Field(ge=2)] = 100
@@ -43,7 +48,8 @@ class EnKF(Inflating):
         self, window: Window, belief: Belief, is_linear: bool, rng: np.random.Generator
     ) -> Analysis:
         likelihood = window.likelihoods[0]
-        members = window.free_run(belief.centres, 0, window.length, rng)
+        starts = belief.centres
+        members = window.free_run(starts, 0, window.length, rng)
         residuals = likelihood.ensemble_residuals(members)
         sound = np.isfinite(np.vecdot(members, members) + np.vecdot(residuals, residuals))
         if not sound.any():
@@ -52,21 +58,29 @@ class EnKF(Inflating):
             rows = np.where(
                 sound, np.arange(len(sound)), rng.choice(np.flatnonzero(sound), len(sound))
             )
-            members, residuals = members[rows], residuals[rows]
+            starts, members, residuals = starts[rows], members[rows], residuals[rows]
         misfit = residuals.mean(axis=0)
         spread = residuals - misfit
         forecast = Forecast(misfit, 1 / np.sqrt(len(members) - 1) * spread)
         prior = posterior = Belief.equally_weighted(members)
         fit = square = 0.0
+        pair = [starts - belief.mean, members] if window.wants_links else []
         if likelihood.size:
-            inflation = self.fixed_inflation(window)
-            members, fit, square = self._conditioned(members, forecast, spread, inflation, rng)
-            posterior = Belief.equally_weighted(members)
+            move, fit, square = self._conditioning(forecast, spread, rng)
+            pair = [np.add(*move(each)) for each in pair]
+            mean, anomalies = move(members)
+            if self.rotate:
+                anomalies = _rotated(anomalies, rng)
+            if (inflation := self.fixed_inflation(window)) != 1:
+                anomalies *= inflation
+            anomalies += mean
+            posterior = Belief.equally_weighted(anomalies)
         estimates = window.estimates(
             [posterior],
             likelihood.log_normaliser + fit,
             lost=int((~sound).sum()),
             innovations=forecast.innovations(window, square),
+            links=[Link.of_members(*pair)] if pair else None,
         )
         before = prior.std if self.is_self_tuning else posterior.std
         return Analysis(estimates, forecast, before / posterior.std)
@@ -74,41 +88,38 @@ class EnKF(Inflating):
     def work(self, model: Model, gap: int) -> tuple[float, float]:
         return self.particles * (1 + 1.5 / gap), 1 + 5 / gap
 
-    def _conditioned(
-        self,
-        members: Array,
-        forecast: Forecast,
-        spread: Array,
-        inflation: float,
-        rng: np.random.Generator,
-    ) -> tuple[Array, float, float]:
-        """The new members, the log likelihood less its normaliser, and the innovation's χ²."""
-        scale = 1 / np.sqrt(len(members) - 1)
-        mean = members.mean(axis=0)
-        anomalies = members - mean
+    def _conditioning(
+        self, forecast: Forecast, spread: Array, rng: np.random.Generator
+    ) -> tuple[_Move, float, float]:
+        """The analysis, the log likelihood less its normaliser, and the innovation's χ²."""
+        scale = 1 / np.sqrt(len(spread) - 1)
         if self.analysis == "square-root":
             found = forecast.conditioned
-            fit, square = found.log_likelihood, found.square
-            shift = scale * found.best @ anomalies
-            anomalies = found.curvature.root(anomalies.T[None])[0].T
-        else:
-            perturbations = rng.standard_normal(spread.shape)
-            spread += perturbations - perturbations.mean(axis=0)
-            misfits = np.vstack([forecast.misfit, spread])
-            increments, fit, square = _gain(misfits, forecast, anomalies)
+
+            def by_the_root(members: Array) -> tuple[Array, Array]:
+                mean = members.mean(axis=0)
+                anomalies = members - mean
+                shift = scale * found.best @ anomalies
+                return mean + shift, found.curvature.root(anomalies.T[None])[0].T
+
+            return by_the_root, found.log_likelihood, found.square
+        perturbations = rng.standard_normal(spread.shape)
+        spread += perturbations - perturbations.mean(axis=0)
+        gain, fit, square = _gain(np.vstack([forecast.misfit, spread]), forecast)
+
+        def by_perturbations(members: Array) -> tuple[Array, Array]:
+            mean = members.mean(axis=0)
+            anomalies = members - mean
+            increments = gain(anomalies)
             increments *= scale
-            shift = increments[0]
             anomalies += increments[1:]
-        if self.rotate:
-            anomalies = _rotated(anomalies, rng)
-        if inflation != 1:
-            anomalies *= inflation
-        anomalies += mean + shift
-        return anomalies, fit, square
+            return mean + increments[0], anomalies
+
+        return by_perturbations, fit, square
 
 
-def _gain(misfits: Array, forecast: Forecast, anomalies: Array) -> tuple[Array, float, float]:
-    """`-misfits (I + YᵀY)⁻¹ Yᵀ anomalies` for the response Y, with the log density and the χ².
+def _gain(misfits: Array, forecast: Forecast) -> tuple[Callable[[Array], Array], float, float]:
+    """The product with `-misfits (I + YᵀY)⁻¹ Yᵀ` for the response Y, the log density and the χ².
 
     The system is solved in the smaller of observation and ensemble space.
     """
@@ -121,7 +132,7 @@ def _gain(misfits: Array, forecast: Forecast, anomalies: Array) -> tuple[Array, 
         found = forecast.conditioned
         curvature = found.curvature
         scaled = misfits @ curvature.left[0].T / (1 + curvature.gains[0])
-        return -scaled @ (curvature.rows[0] @ anomalies), found.log_likelihood, found.square
+        return lambda rows: -scaled @ (curvature.rows[0] @ rows), found.log_likelihood, found.square
     gram = response.T @ response if observed < members else response @ response.T
     gram.flat[:: len(gram) + 1] += 1
     root = cho_factor(gram, lower=True, check_finite=False)
@@ -133,7 +144,7 @@ def _gain(misfits: Array, forecast: Forecast, anomalies: Array) -> tuple[Array, 
     left = misfits[0] + best @ response
     square = float(best @ best + left @ left)
     fit = float(-np.log(np.diag(root[0])).sum() - square / 2)
-    return np.linalg.multi_dot([misfits, weights, anomalies]), fit, square
+    return lambda rows: np.linalg.multi_dot([misfits, weights, rows]), fit, square
 
 
 def _rotated(anomalies: Array, rng: np.random.Generator) -> Array:

@@ -4,13 +4,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from implicitda.filters.belief import Belief, DivergenceError
+from implicitda.filters.belief import Belief, DivergenceError, Link
 from implicitda.filters.families.inflating import Analysis, Inflating
-from implicitda.filters.innovations.forecast import Forecast
+from implicitda.filters.innovations.forecast import Conditioned, Forecast
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.factors import compress
 from implicitda.filters.numerics.laplace import laplace_fit
 from implicitda.filters.numerics.minimise import Minimum
+from implicitda.filters.scanning.scan import Scan, scan
+from implicitda.filters.scanning.system import Observed
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
@@ -22,6 +24,7 @@ class Kalman(Inflating):
     With `inflation="auto"` it tunes itself, and its forecast is of second order.
     """
 
+    _smooths: ClassVar[bool] = True
     _linearises: ClassVar[bool] = True
     _needs_gaussian_errors: ClassVar[bool] = True
 
@@ -32,10 +35,12 @@ class Kalman(Inflating):
         self, window: Window, belief: Belief, is_linear: bool, rng: np.random.Generator
     ) -> Analysis:
         likelihood = window.likelihoods[0]
+        assert belief.factors is not None
+        trace = _Trace(belief.factors[0]) if window.wants_links else None
         if self.is_self_tuning and not is_linear and window.length:
-            mean, factor = _second_order_forecast(window, belief, rng)
+            mean, factor = _second_order_forecast(window, belief, trace, rng)
         else:
-            mean, factor = _forecast(window, belief)
+            mean, factor = _forecast(window, belief, trace)
         forecast = Forecast(likelihood.residual(mean)[0], likelihood.tangent(mean, factor)[0])
         fit = forecast.conditioned
         posterior = Belief.equally_weighted(
@@ -46,8 +51,13 @@ class Kalman(Inflating):
             [posterior],
             likelihood.log_normaliser + fit.log_likelihood,
             innovations=forecast.innovations(window),
+            links=[trace.link(factor[0], fit, posterior.centres)] if trace else None,
         )
         return Analysis(estimates, forecast, np.linalg.norm(factor[0], axis=0) / posterior.std)
+
+    def at_once(self, model: Model, observed: Observed, smooth: bool) -> Scan | None:
+        is_plain = self.inflation in (1, "auto") and self.outlier_threshold is None
+        return scan(model, observed, smooth) if is_plain and type(self) is Kalman else None
 
     def work(self, model: Model, gap: int) -> tuple[float, float]:
         return 2 * model.size, 3
@@ -56,7 +66,35 @@ class Kalman(Inflating):
         return model.size**2
 
 
-def _forecast(window: Window, belief: Belief) -> tuple[Array, Array]:
+class _Trace:
+    """The rows of the window's start that go with a forecast's rows, and the `rest` of them."""
+
+    def __init__(self, rows: Array) -> None:
+        self._rows, self._rest = rows, rows[:0]
+
+    def follow_compression(self, factor: Array) -> None:
+        if len(factor) > factor.shape[1]:
+            rows, rotation = self._beside(factor), np.linalg.qr(factor).Q
+            self._rows = rotation.T @ rows
+            rest = np.vstack([self._rest, rows - rotation @ self._rows])
+            self._rest = compress(rest, rows.shape[1])
+
+    def link(self, factor: Array, fit: Conditioned, mean: Array) -> Link:
+        rows = self._beside(factor)
+        earlier, later = (fit.curvature.root(each.T[None])[0].T for each in (rows, factor))
+        return Link(
+            Belief.equally_weighted(
+                (fit.best @ rows)[None], np.vstack([earlier, self._rest])[None]
+            ),
+            Belief.equally_weighted(mean, np.vstack([later, np.zeros_like(self._rest)])[None]),
+        )
+
+    def _beside(self, factor: Array) -> Array:
+        """Noise adds rows to the forecast that the start has no part in."""
+        return np.pad(self._rows, ((0, len(factor) - len(self._rows)), (0, 0)))
+
+
+def _forecast(window: Window, belief: Belief, trace: _Trace | None) -> tuple[Array, Array]:
     assert belief.factors is not None
     model, mean, factor = window.model, belief.centres, belief.factors
     for index in range(window.start, window.start + window.length):
@@ -65,15 +103,21 @@ def _forecast(window: Window, belief: Belief) -> tuple[Array, Array]:
         factor = np.concatenate([moved, noise], axis=1)
         mean = model.advance(mean, index)
         if factor.shape[1] > 1.5 * model.size:
-            factor = compress(factor, model.size)
+            factor = _compressed(factor, trace)
     return mean, factor
 
 
 def _second_order_forecast(
-    window: Window, belief: Belief, rng: np.random.Generator
+    window: Window, belief: Belief, trace: _Trace | None, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     cost = Cost(window.split_at_first_observation()[0], belief.centres, belief.factors)
     fit = laplace_fit(cost, Minimum.starting(cost), rng, is_free=not window.observed)
     if not np.isfinite(fit.log_evidence[0]):
         raise DivergenceError("the forecast blew up")
-    return fit.centres[0], compress(fit.factors[0], window.model.size)
+    return fit.centres[0], _compressed(fit.factors[0], trace)
+
+
+def _compressed(factor: Array, trace: _Trace | None) -> Array:
+    if trace:
+        trace.follow_compression(factor[0])
+    return compress(factor, factor.shape[2])

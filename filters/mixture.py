@@ -90,6 +90,7 @@ class ImplicitMixture(GaussianMinimising):
             # Otherwise one component may well be all that the data call for.
             self.split == "always" and has_collapsed(weights),
             forecast.innovations(window) if window.is_gaussian else None,
+            fit.links(cost.starts - belief.mean, weights, self.fixed_inflation(window)),
         )
         return Analysis(estimates, forecast, fit.shrinkage[weights.argmax()])
 

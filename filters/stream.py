@@ -13,9 +13,13 @@ from implicitda.filters.base import Filter
 from implicitda.filters.belief import DivergenceError, Estimate, Innovation, Observation
 from implicitda.filters.innovations.alarm import THRESHOLD, accumulate
 from implicitda.filters.innovations.forecast import Forecast
+from implicitda.filters.smoothing.smoother import Smoothed, Smoother
 from implicitda.filters.window import Window
 from implicitda.models.errors import require
 from implicitda.models.model import Model
+
+Rows = Iterable[tuple[int, ArrayLike | None] | Mapping[str, Any]]
+_STATE = ("step", "belief", "log_likelihood", "_place", "_evidence")
 
 
 class Stream:
@@ -58,24 +62,48 @@ class Stream:
         """Advance without an observation."""
         return self.assimilate(None, step, time=time)
 
-    def run(
-        self, observations: Iterable[tuple[int, ArrayLike | None] | Mapping[str, Any]]
-    ) -> Iterator[Estimate]:
+    def run(self, observations: Rows) -> Iterator[Estimate]:
         """Yield an estimate for each, in windows as long as the filter asks.
 
         Each is a pair `(step, values)`, or a mapping of `assimilate`'s arguments.
         """
+        return self.estimates(observations, wants_links=False)
+
+    def smooth(self, observations: Rows, lag: int | None = None) -> Iterator[Smoothed]:
+        """Like `run`, but yield each time's state given the next `lag` rows too; by default all.
+
+        Each has a `step`, `time`, `mean` and `std`, and comes as soon as those rows have.
+        """
+        self.filter.check_smooths(lag)
+        smoother = Smoother(lag, self.belief)
+        yield from filter(None, map(smoother.add, self.estimates(observations, wants_links=True)))
+        yield from smoother.remaining()
+
+    def snapshot(self) -> dict[str, Any]:
+        """All that the stream has learnt, in plain values, arrays and records."""
+        return {name: vars(self)[name] for name in _STATE} | {"rng": self._rng.bit_generator.state}
+
+    @classmethod
+    def resumed(cls, model: Model, filter: Filter, snapshot: Mapping[str, Any]) -> "Stream":
+        kind = getattr(np.random, snapshot["rng"]["bit_generator"])
+        stream = cls(model, filter, np.random.Generator(kind()))
+        vars(stream).update({name: snapshot[name] for name in _STATE})
+        stream._rng.bit_generator.state = snapshot["rng"]
+        return stream
+
+    def estimates(self, observations: Rows, wants_links: bool) -> Iterator[Estimate]:
+        """What `run` and `smooth` rest on."""
         remaining = map(Arrival.of, observations)
         while group := list(islice(remaining, self.filter.observations_per_window)):
-            yield from self._update(group)
+            yield from self._update(group, wants_links)
 
-    def _update(self, arrivals: Sequence[Arrival]) -> list[Estimate]:
+    def _update(self, arrivals: Sequence[Arrival], wants_links: bool = False) -> list[Estimate]:
         observations, places = placed(self.model, replace(self._place, step=self.step), arrivals)
         times = [each.time_on(self.model) for each in places]
         # Overflow is expected of single particles, and is caught by looking at the results.
         with np.errstate(all="ignore"):
             try:
-                estimates = self._judged(observations, times)
+                estimates = self._judged(observations, times, wants_links)
             except (DivergenceError, np.linalg.LinAlgError) as error:
                 raise DivergenceError.at(observations[-1].step, times[-1], str(error)) from None
         self.step, self.belief, self._place = estimates[-1].step, estimates[-1].belief, places[-1]
@@ -83,10 +111,10 @@ class Stream:
         return estimates
 
     def _judged(
-        self, observations: Sequence[Observation], times: Sequence[float]
+        self, observations: Sequence[Observation], times: Sequence[float], wants_links: bool
     ) -> list[Estimate]:
         """The filter's estimates, with outliers kept from it and its innovations weighed."""
-        window = Window.covering(self.model, self.step, observations)
+        window = Window.covering(self.model, self.step, observations, wants_links)
         threshold = self.filter.outlier_threshold
         rejected = np.zeros((len(observations), self.model.observation_size), dtype=bool)
         if threshold is not None:
@@ -97,7 +125,7 @@ class Stream:
                 replace(each, values=np.where(mask, np.nan, each.values))
                 for each, mask in zip(observations, rejected, strict=True)
             ]
-            window = Window.covering(self.model, self.step, kept)
+            window = Window.covering(self.model, self.step, kept, wants_links)
         estimates = list(self.filter.update(window, self.belief, self._rng))
         for each in estimates:
             if not np.isfinite(each.belief.mean + each.belief.std + each.log_likelihood).all():

@@ -26,10 +26,8 @@ class WeakVariational(GaussianMinimising):
     def analyse(
         self, window: Window, belief: Belief, is_linear: bool, rng: np.random.Generator
     ) -> Analysis:
-        background = self.background(window, belief)
-        if not self._forced:
-            background = np.concatenate([background, _model_error(window, belief)[None]], axis=1)
-        cost = Cost(window, belief.centres, background, forced=self._forced)
+        lumped = None if self._forced else _model_error(window, belief)
+        cost = Cost(window, belief.centres, self.background(window, belief), lumped=lumped)
         fit, iterations = self.fit(cost, is_linear, rng)
         if not np.isfinite(fit.log_evidence[0]):
             raise DivergenceError("the trajectory blew up")
@@ -40,6 +38,9 @@ class WeakVariational(GaussianMinimising):
             fit.log_evidence.item(),
             iterations.item(),
             innovations=forecast.innovations(window) if window.is_gaussian else None,
+            links=fit.links(
+                cost.starts - belief.mean, belief.weights, self.fixed_inflation(window)
+            ),
         )
         return Analysis(estimates, forecast, fit.shrinkage[0])
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from implicitda.filters.belief import Belief, Estimate, Innovation, Observation
+from implicitda.filters.belief import Belief, Estimate, Innovation, Link, Observation
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
 from implicitda.models.observing.likelihood import Likelihood
@@ -16,15 +16,25 @@ _CACHED_NUMBERS = 20_000
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """Observation i comes `offsets[i]` steps after step `start`; the last one ends the window."""
+    """Observation i comes `offsets[i]` steps after step `start`; the last one ends the window.
+
+    With `wants_links`, a smoother follows, and each estimate should come with its `Link`.
+    """
 
     model: Model
     start: int
     offsets: tuple[int, ...]
     likelihoods: tuple[Likelihood, ...]
+    wants_links: bool = False
 
     @classmethod
-    def covering(cls, model: Model, start: int, observations: Sequence[Observation]) -> "Window":
+    def covering(
+        cls,
+        model: Model,
+        start: int,
+        observations: Sequence[Observation],
+        wants_links: bool = False,
+    ) -> "Window":
         times = _joined([each.times for each in observations])
         inputs = _joined([each.inputs for each in observations])
         if times is not None or inputs is not None:
@@ -34,7 +44,7 @@ class Window:
             for each in observations
         )
         offsets = tuple(each.step - start for each in observations)
-        return cls(model, start, offsets, tuple(likelihoods))
+        return cls(model, start, offsets, tuple(likelihoods), wants_links)
 
     @property
     def length(self) -> int:
@@ -75,16 +85,21 @@ class Window:
         lost: int = 0,
         collapsed: bool = False,
         innovations: Sequence[Innovation] | None = None,
+        links: Sequence[Link] | None = None,
     ) -> list[Estimate]:
         """An estimate for each observation; the last carries the window's diagnostics.
 
         Without `innovations`, `Stream` makes a small forecast of its own to find them.
         """
-        known: Sequence[Innovation | None] = [None] * len(beliefs)
-        known = innovations or known
         *earlier, last = (
-            Estimate(self.start + offset, belief, iterations=iterations, innovation=innovation)
-            for offset, belief, innovation in zip(self.offsets, beliefs, known, strict=True)
+            Estimate(
+                self.start + offset,
+                belief,
+                iterations=iterations,
+                innovation=innovations[row] if innovations else None,
+                link=links[row] if links else None,
+            )
+            for row, (offset, belief) in enumerate(zip(self.offsets, beliefs, strict=True))
         )
         return [
             *earlier,

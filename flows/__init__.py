@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 from implicitda.flows.environment import NO_ANALYTICS, set_defaults
 
 if TYPE_CHECKING:
-    from implicitda.flows.api import run_convergence, run_study
+    from implicitda.flows.api import run_convergence, run_fit, run_study
 
-__all__ = ["run_convergence", "run_study"]
+__all__ = ["run_convergence", "run_fit", "run_study"]
 
 set_defaults(NO_ANALYTICS)
 

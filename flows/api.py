@@ -8,6 +8,7 @@ from implicitda.flows.clusters.profile import QueueProfile
 from implicitda.flows.request import make_request
 from implicitda.models.errors import InputError, require
 from implicitda.pipeline.config.source import Source
+from implicitda.pipeline.store.folder import Folder
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -50,6 +51,31 @@ def run_convergence(
     return _open(out)
 
 
+def run_fit(
+    config: Source,
+    data: str | PathLike[str],
+    out: str | PathLike[str],
+    *,
+    workers: int | None = None,
+    cluster: Source | None = None,
+    client: "Client | None" = None,
+    prefect: bool = False,
+    report: bool = True,
+) -> "xr.Dataset":
+    """Run or resume the fit that `config` describes, on the file `data`.
+
+    Workers are as for `run_study`. It returns what `implicitda.pipeline.fit` does.
+    """
+    options = {"workers": workers, "cluster": cluster, "report": report, "data": str(data)}
+    launch("fit", config, out, prefect, client, **options)
+    from implicitda.pipeline.fitting.call import with_warnings
+    from implicitda.pipeline.fitting.outcome import stored_fit
+    from implicitda.pipeline.store.runs import Store
+
+    store = Store(Folder.at(out))
+    return with_warnings(stored_fit(store, store.survey()[0]))
+
+
 def launch(
     kind: str,
     study: Source,
@@ -80,7 +106,7 @@ def launch(
 
         run_flow(
             request,
-            study=_parameter(study),
+            _parameter(study),
             out=str(out),
             **options | {"cluster": _parameter(options["cluster"])},
         )

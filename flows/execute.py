@@ -72,7 +72,7 @@ class Runner:
                     self._compute(campaign, pool)
             published = self.publish(folder, request.report)
         console.show_results(published)
-        self.say(f"Results: {folder.path / ('report.html' if request.report else 'summary.csv')}")
+        self.say(f"Results: {published.main_file}")
         if published.notice:
             causes = "".join(
                 f"\n  {count:,} x {cause}" for cause, count in list(published.causes.items())[:5]
@@ -84,7 +84,7 @@ class Runner:
         with suppress(KeyError):  # a scheduler with no dashboard
             self.link("Dask dashboard", pool.client.dashboard_link)
         writer.folder.write_note("progress", {"dashboards": self.dashboards})
-        with console.progress_bar(campaign.runs) as show:
+        with console.runs_bar(campaign.runs) as show:
             on_a_worker(pool, writer.check_access)
             noted = None
 

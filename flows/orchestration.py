@@ -167,15 +167,38 @@ def convergence_flow(
     return _run("convergence", study, out, workers, cluster, dashboard, report)
 
 
-_FLOWS = {"study": study_flow, "convergence": convergence_flow}
+@flow(name="implicitda-fit", flow_run_name=_run_name, persist_result=False)
+def fit_flow(
+    config: str | dict[str, Any],
+    data: str,
+    out: str = "results/fit",
+    workers: int | None = None,
+    cluster: str | dict[str, Any] | None = None,
+    dashboard: str | None = None,
+    report: bool = True,
+) -> State[Any]:
+    """Run or resume a fit of a model's parameters. The rest are as in the implicitda flow.
+
+    Args:
+        config: The path of a config with a [fit] table.
+        data: The path of the observations.
+    """
+    return _run("fit", config, out, workers, cluster, dashboard, report, data)
 
 
-def run_flow(request: Request, **parameters: Any) -> None:
+_FLOWS: dict[str, Callable[..., State[Any]]] = {
+    "study": study_flow,
+    "convergence": convergence_flow,
+    "fit": fit_flow,
+}
+
+
+def run_flow(request: Request, config: object, **parameters: Any) -> None:
     """Run a flow in this process, on the configured Prefect server or on a temporary one."""
     token = _checked.set(request)
     try:
         with prefect_api(temporary=True):
-            state = _FLOWS[request.draft.work.kind](**parameters, return_state=True)
+            state = _FLOWS[request.draft.work.kind](config, **parameters, return_state=True)
     finally:
         _checked.reset(token)
     if not state.is_completed():

@@ -1,7 +1,8 @@
 """A request to run a study, checked before Dask or Prefect is even imported."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from implicitda.flows.clusters.profile import Profile, SchedulerProfile, load_profile
@@ -39,10 +40,12 @@ def make_request(
     cluster: Source | None = None,
     dashboard: str | None = None,
     report: bool = True,
+    data: str | None = None,
 ) -> Request:
     """Only a dry run may have no `out`."""
     profile = load_profile(cluster, workers, dashboard)
-    work, folder = KINDS[kind].load(read_config(study)), Folder.at(out or "")
+    config = replace(read_config(study), data=None if data is None else Path(data).expanduser())
+    work, folder = KINDS[kind].load(config), Folder.at(out or "")
     # Zarr is slower to import than the checks above are to make.
     from implicitda.pipeline.batches.campaign import Draft
 

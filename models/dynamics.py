@@ -30,3 +30,14 @@ class Dynamics:
             raise InputError("this model has no adjoint; pass adjoint= to Model")
         pulled: Array = self.given_adjoint.at(moment)(states, moment.time, covectors)
         return pulled
+
+
+class Unchanging:
+    """Marks a class whose methods give a step that is linear in the state and the inputs.
+
+    That step and its noise may depend on its length, but not on the time.
+    """
+
+    @staticmethod
+    def owns(function: object) -> bool:
+        return isinstance(getattr(function, "__self__", None), Unchanging)

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from implicitda.models.arrays import EIGENVALUE_THRESHOLD, Array, Sealed
 from implicitda.models.assembly import assemble
-from implicitda.models.dynamics import Dynamics
+from implicitda.models.dynamics import Dynamics, Unchanging
 from implicitda.models.errors import InputError, require
 from implicitda.models.fields import Field, FieldsLike
 from implicitda.models.functions import Batched, StateFunction
@@ -168,6 +168,17 @@ class Model:
     @property
     def has_constant_noise(self) -> bool:
         return isinstance(self._noise, Constant) and self._timeline.times is None
+
+    @property
+    def has_unchanging_linear_steps(self) -> bool:
+        """Whether two steps of one length are known to be the same linear map, with its noise."""
+        noise = self._given["noise_factor"]
+        return (
+            type(self) is Model
+            and Unchanging.owns(self.step.asking.function)
+            and (isinstance(self._noise, Constant) or Unchanging.owns(noise))
+            and not callable(self._timeline.inputs)
+        )
 
     def along(self, first: int, times: Array | None, inputs: Array | None) -> Self:
         """This model with a row of `times` and of `inputs` for each step from `first` on."""

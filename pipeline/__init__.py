@@ -13,25 +13,36 @@ if TYPE_CHECKING:
         InconsistencyWarning,
         LostParticlesWarning,
     )
+    from implicitda.pipeline.data.saving import load_stream, save_stream
+    from implicitda.pipeline.fitting.call import fit
+    from implicitda.pipeline.fitting.summary import FitWarning
     from implicitda.pipeline.store.folder import RunError
     from implicitda.pipeline.store.opening import open_results
 
 __all__ = [
     "CollapseWarning",
+    "FitWarning",
     "InconsistencyWarning",
     "LostParticlesWarning",
     "RunError",
     "assimilate",
+    "fit",
+    "load_stream",
     "open_results",
+    "save_stream",
 ]
 
 _MODULES = {
     "CollapseWarning": "data.diagnosis",
+    "FitWarning": "fitting.summary",
     "InconsistencyWarning": "data.diagnosis",
     "LostParticlesWarning": "data.diagnosis",
     "RunError": "store.folder",
     "assimilate": "data.assimilation",
+    "fit": "fitting.call",
+    "load_stream": "data.saving",
     "open_results": "store.opening",
+    "save_stream": "data.saving",
 }
 
 

@@ -58,5 +58,20 @@ class _Convergence:
         return convergence_outcome(convergence_table(store, status))
 
 
-KINDS: dict[str, Kind] = {"study": _Twins(), "convergence": _Convergence()}
+class _Fit:
+    def load(self, config: Config) -> Work:
+        from implicitda.pipeline.fitting.config import load_fit
+
+        fit = load_fit(config)
+        from implicitda.pipeline.fitting.design import design_fit
+
+        return Work("fit", fit.name, partial(design_fit, fit))
+
+    def summarise(self, store: "Store", status: NDArray[np.int8], locked: bool) -> "Outcome":
+        from implicitda.pipeline.fitting.outcome import fit_outcome
+
+        return fit_outcome(store, status)
+
+
+KINDS: dict[str, Kind] = {"study": _Twins(), "convergence": _Convergence(), "fit": _Fit()}
 """By the name that a store records."""

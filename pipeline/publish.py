@@ -1,11 +1,12 @@
 """The last step of a study: aggregate the store, and write the summary and the report."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import pandas as pd
 
 from implicitda.pipeline.kinds import KINDS
-from implicitda.pipeline.store.folder import Folder
+from implicitda.pipeline.store.folder import Folder, write_file
 from implicitda.pipeline.store.progress import count_runs, failure_causes
 from implicitda.pipeline.store.runs import Store
 from implicitda.pipeline.store.tables import write_csv
@@ -20,6 +21,7 @@ class Published:
     notice: str
     causes: dict[str, int]
     figure: bytes | None
+    main_file: Path
 
 
 def publish(folder: Folder, *, locked: bool, report: bool) -> Published:
@@ -36,13 +38,22 @@ def publish(folder: Folder, *, locked: bool, report: bool) -> Published:
         notice += "".join(f" {each.file} is damaged." for each in damage[:10])
 
     outcome = KINDS[store.attributes["kind"]].summarise(store, status, locked)
-    write_csv(folder.path / "summary.csv", outcome.summary)
+    write_csv(folder.path / outcome.name, outcome.summary)
+    for name, content in outcome.files.items():
+        write_file(folder.path / name, content)
     figure = None
     if report:
         # matplotlib is slow to import, and only needed from here on.
         from implicitda.pipeline.report.page import write_report
 
-        tables = {"Means, with standard errors": outcome.readable} | outcome.more_tables()
+        tables = {outcome.title: outcome.readable} | outcome.more_tables()
         figure = write_report(store, notice, outcome.finding, outcome.figures(), tables)
     causes = failure_causes(store, status)
-    return Published(outcome.readable, outcome.finding, notice, causes, figure)
+    return Published(
+        outcome.readable,
+        outcome.finding,
+        notice,
+        causes,
+        figure,
+        folder.path / ("report.html" if report else outcome.name),
+    )

@@ -6,8 +6,11 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import psutil
 import tomli_w
 import xarray as xr
@@ -79,14 +82,36 @@ def steered_study(folder, **changes):
     return write_toml(folder / "study.toml", study | changes)
 
 
-def draft(study, folder=None, kind="study"):
-    return Draft.of(KINDS[kind].load(read_config(study)), folder)
+def fit_files(folder):
+    """A config that fits the noise of a random walk, and its data."""
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=30).cumsum() + rng.normal(size=30)
+    pd.DataFrame({"t": range(1, 31), "z": values}).to_csv(folder / "data.csv", index=False)
+    known = (
+        "transition",
+        "observation",
+        "observation_covariance",
+        "initial_mean",
+        "initial_covariance",
+    )
+    config = {
+        "model": {"name": "linear", **dict.fromkeys(known, 1)},
+        "filters": [{"name": "kalman"}],
+        "data": {"time": "t", "start": 0, "step": 1, "columns": ["z"]},
+        "fit": {"noise_covariance": {"start": 1, "lower": 0}},
+        "search": {"starts": 1},
+    }
+    return write_toml(folder / "fit.toml", config), folder / "data.csv"
 
 
-def run_here(study, out, batches=None, report=False, kind="study"):
+def draft(study, folder=None, kind="study", data=None):
+    return Draft.of(KINDS[kind].load(replace(read_config(study), data=data)), folder)
+
+
+def run_here(study, out, batches=None, report=False, kind="study", data=None):
     """The pipeline without Dask; only the first `batches` if given."""
     folder = Folder.at(out)
-    with open_campaign(draft(study, folder, kind), folder, 2) as campaign:
+    with open_campaign(draft(study, folder, kind, data), folder, 2) as campaign:
         for batch in campaign.batches[:batches]:
             with suppress(BatchError):
                 campaign.writer.run(batch)

@@ -14,7 +14,7 @@ from implicitda.flows.clusters.profile import LocalProfile, QueueProfile, Schedu
 from implicitda.models.registry import MODELS
 from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.source import presets
-from implicitda.pipeline.data.config import DataOptions
+from implicitda.pipeline.reading.options import DataOptions
 from implicitda.pipeline.twins.variables import SUMMARY_COLUMNS, VARIABLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -92,6 +92,9 @@ class Inflating(Filter):
             tuning = replace(tuning, evidence=alarm.THRESHOLD / 2, shrinkage=1.0)
         else:
             analysis = self.analyse(window, belief, False, rng)
+            if link := analysis.estimates[0].link:
+                link = replace(link, widening=tuning.widening)
+                analysis.estimates[0] = replace(analysis.estimates[0], link=link)
             innovations = [each.innovation for each in analysis.estimates if each.innovation]
             tuning = tuning.after_data(
                 analysis.forecast.conditioned, innovations, analysis.shrinkage, self.sampling_bias
@@ -112,7 +115,8 @@ class Inflating(Filter):
             for each, innovation in zip(analysis.estimates, forecast.innovations(rest), strict=True)
         ]
         first = estimates[0]
+        # What was believed while the truth was lost cannot be mended from here.
         estimates[0] = replace(
-            first, restarted=widened is not ahead.belief, lost=first.lost + ahead.lost
+            first, restarted=widened is not ahead.belief, lost=first.lost + ahead.lost, link=None
         )
         return replace(analysis, estimates=estimates)

@@ -1,7 +1,7 @@
 """Options that several filters share, with the behaviour that they choose."""
 
 from dataclasses import replace
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 
@@ -48,6 +48,8 @@ class GaussianMinimising(Minimising, Inflating):
     With `rank="auto"` its spectrum decides how many. `inflation` multiplies its spread before each
     window of `window` observations.
     """
+
+    _smooths: ClassVar[bool] = True
 
     rank: Rank = FIXED_RANK
     window: Count = 1

@@ -6,12 +6,13 @@ window, so that estimates are taken before it and a proposal can share work amon
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from pydantic import Field
 
 from implicitda.filters.base import Count, Filter
-from implicitda.filters.belief import Belief, Estimate
+from implicitda.filters.belief import Belief, Estimate, Link
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.numerics.resampling import has_collapsed, jittered, reweigh, systematic
 from implicitda.filters.window import Window
@@ -41,6 +42,8 @@ class ParticleFilter(Filter):
     `jitter` then moves duplicates apart, by that multiple of the usual kernel bandwidth.
     """
 
+    _smooths: ClassVar[bool] = True
+
     particles: Count = 100
     resample_below: float = Field(default=0.9, ge=0, le=1)
     jitter: float = Field(default=0.0, ge=0)
@@ -55,7 +58,7 @@ class ParticleFilter(Filter):
         return Belief.equally_weighted(model.sample_prior(rng, self.particles))
 
     def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
-        parents, lineage, weights = self._resampled(belief, rng)
+        parents, lineage, weights, ancestors = self._resampled(belief, rng)
         proposal = self.propose(window, parents, lineage, rng)
         # A particle can blow up in variables that no observation sees.
         last = proposal.states[-1]
@@ -71,20 +74,32 @@ class ParticleFilter(Filter):
         beliefs = [Belief(states, weights) for states in proposal.states]
         by_parent = np.bincount(lineage, weights).astype(float)
         collapsed = has_collapsed(weights) or has_collapsed(by_parent)
+        links = None
+        if window.wants_links:
+            origin = Belief(belief.centres[ancestors] - belief.mean, weights)
+            links = Link.chain(origin, beliefs, is_sample=True)
         return window.estimates(
-            beliefs, log_likelihood, proposal.iterations, lost, collapsed, innovations
+            beliefs, log_likelihood, proposal.iterations, lost, collapsed, innovations, links
         )
 
-    def _resampled(self, belief: Belief, rng: np.random.Generator) -> tuple[Array, Indices, Array]:
+    def _resampled(
+        self, belief: Belief, rng: np.random.Generator
+    ) -> tuple[Array, Indices, Array, Indices]:
+        """The parents; and each particle's parent, its weight, and its row in `belief`."""
         count = self.particles
         if belief.effective_size >= self.resample_below * count * (1 - 1e-12):
-            return belief.centres, np.arange(count), belief.weights
+            return belief.centres, np.arange(count), belief.weights, np.arange(count)
         ancestors = systematic(belief.weights, count, rng.random())
         uniform = np.full(count, 1 / count)
         if self.jitter:
-            return jittered(belief, ancestors, self.jitter, rng), np.arange(count), uniform
+            return (
+                jittered(belief, ancestors, self.jitter, rng),
+                np.arange(count),
+                uniform,
+                ancestors,
+            )
         distinct, lineage = np.unique(ancestors, return_inverse=True)
-        return belief.centres[distinct], lineage, uniform
+        return belief.centres[distinct], lineage, uniform, ancestors
 
 
 def forecast(

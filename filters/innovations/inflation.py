@@ -64,11 +64,15 @@ class Tuning:
     def has_lost_the_truth(self) -> bool:
         return self.evidence >= alarm.THRESHOLD
 
-    def inflated(self, belief: Belief) -> Belief:
+    @property
+    def widening(self) -> Array:
         """No variable gains more than the data took from it, or an unseen one would never stop."""
+        return np.minimum(self.inflation, self.shrinkage)
+
+    def inflated(self, belief: Belief) -> Belief:
         if self.inflation == 1:
             return belief
-        factor = np.minimum(self.inflation, self.shrinkage)
+        factor = self.widening
         centres = belief.mean + factor * (belief.centres - belief.mean)
         return Belief(
             centres, belief.weights, None if belief.factors is None else factor * belief.factors

@@ -183,6 +183,10 @@ class ChildCost(Cost):
         jacobian, sensitivities = super().linearise(at)
         return self._narrow(jacobian), [self._narrow(each.mT).mT for each in sensitivities]
 
+    def origin(self, unknowns: Array) -> tuple[Array, Array]:
+        shift, sensitivity = super().origin(self._shifts + self._narrow(unknowns[:, None])[:, 0])
+        return shift, self._narrow(sensitivity.mT).mT
+
     def _increments(self, at: Trajectory) -> Array:
         return self._shifts + self._narrow(at.unknowns[:, None])[:, 0]
 

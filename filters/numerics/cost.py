@@ -47,16 +47,27 @@ class Trajectory:
 
 
 class Cost:
-    """F for each of `starts` `(n, m)`, which `factors` `(n, rank, m)` make uncertain."""
+    """F for each of `starts` `(n, m)`, which `factors` `(n, rank, m)` make uncertain.
+
+    With `lumped`, the steps have no noise: those rows stand in for it, at the start.
+    """
 
     def __init__(
-        self, window: Window, starts: Array, factors: Array | None = None, *, forced: bool = True
+        self,
+        window: Window,
+        starts: Array,
+        factors: Array | None = None,
+        *,
+        lumped: Array | None = None,
     ) -> None:
         self.window = window
         self.model = window.model
         self.starts = starts
         self._factors = np.zeros((len(starts), 0, starts.shape[1])) if factors is None else factors
-        self._rank = self.model.rank if forced else 0
+        self._own_rank = self._factors.shape[1]
+        if lumped is not None:
+            self._factors = np.concatenate([self._factors, lumped[None]], axis=1)
+        self._rank = self.model.rank if lumped is None else 0
         self._noise_moves = bool(self._rank and self.model.noise_depends_on_state)
         self._noises = [
             self._noise_rows(starts, offset)
@@ -189,6 +200,12 @@ class Cost:
     def observed_states(self, at: Trajectory) -> Array:
         """The states at the observation times, `(times, n, m)`."""
         return at.path[:, self.window.offsets].swapaxes(0, 1)
+
+    def origin(self, unknowns: Array) -> tuple[Array, Array]:
+        """How far `unknowns` move the start before any noise, `(n, m)`, and that sensitivity."""
+        own = self._factors[:, : self._own_rank]
+        sensitivity = np.pad(own, ((0, 0), (0, self.size - self._own_rank), (0, 0)))
+        return (unknowns[:, None] @ sensitivity)[:, 0], sensitivity
 
     def _start_shift(self, vectors: Array) -> Array:
         return vectors[..., : self._start_rank] @ self._factors

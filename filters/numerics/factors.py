@@ -6,6 +6,14 @@ import numpy as np
 
 from implicitda.models.arrays import Array
 
+_ROUNDING = 1e-9
+_UNDERFLOW = 1e-140
+
+
+def triangle(rows: Array) -> Array:
+    """The same covariance in no more rows than columns."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
 
 def compress(rows: Array, rank: int) -> Array:
     """At most `rank` rows with the nearest covariance; exact if `rank` reaches the state's size.
@@ -16,7 +24,7 @@ def compress(rows: Array, rank: int) -> Array:
     if count <= min(rank, size):
         return rows
     if size <= rank:
-        return np.asarray(np.linalg.qr(rows, mode="r"))
+        return triangle(rows)
     if count <= size:
         return np.asarray(np.linalg.eigh(rows @ rows.mT).eigenvectors[..., -rank:].mT @ rows)
     values, vectors = np.linalg.eigh(rows.mT @ rows)
@@ -47,3 +55,16 @@ def stacked(factors: Sequence[Array]) -> Array:
     return np.concatenate(
         [np.pad(each, ((0, 0), (0, longest - each.shape[1]), (0, 0))) for each in factors]
     )
+
+
+def coordinates_of(rows: Array) -> Array:
+    """`(m, rank)`: it takes a deviation with this covariance to standard normal coordinates.
+
+    Each variable counts by its own spread, and the widest directions come first.
+    """
+    rows = compress(rows, rows.shape[1])
+    spread = np.linalg.norm(rows, axis=0)
+    spread[spread < _UNDERFLOW] = np.inf
+    _, values, axes = np.linalg.svd(rows / spread, full_matrices=False)
+    kept = values > _ROUNDING
+    return np.asarray(axes[kept].T / values[kept] / spread[:, None])

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 
+from implicitda.filters.belief import Belief, Link
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.curvature import Curvature
 from implicitda.filters.numerics.factors import stacked
@@ -20,7 +22,8 @@ class LaplaceFit:
 
     `misfits` `(n, K)` and `responses` `(n, q, K)` are the residuals' forecast, by the derivatives
     at the minimum. `shrinkage` `(n, m)` is the last state's deviation before the data over that
-    after.
+    after. If the window wants links, `departures` `(n, m)` say how far the data moved the starts,
+    and `joint` has the rows at the start and at each time, all in the same coordinates.
     """
 
     centres: Array
@@ -29,6 +32,8 @@ class LaplaceFit:
     misfits: Array
     responses: Array
     shrinkage: Array
+    departures: Array
+    joint: list[Array]
 
     @classmethod
     def joined(cls, fits: Sequence["LaplaceFit"]) -> "LaplaceFit":
@@ -40,7 +45,17 @@ class LaplaceFit:
             np.concatenate([each.misfits for each in fits]),
             stacked([each.responses for each in fits]),
             np.concatenate([each.shrinkage for each in fits]),
+            np.concatenate([each.departures for each in fits]),
+            [stacked(rows) for rows in zip(*(each.joint for each in fits), strict=True)],
         )
+
+    def links(self, offsets: Array, weights: Array, widening: float) -> list[Link] | None:
+        """The starts lie at `offsets` `(n, m)` from the mean of the estimate before."""
+        if not self.joint:
+            return None
+        centres = [offsets + self.departures, *self.centres]
+        origin, *beliefs = map(Belief, centres, repeat(weights), self.joint)
+        return Link.chain(origin, beliefs, widening)
 
 
 def laplace_fit(
@@ -79,4 +94,12 @@ def laplace_fit(
         spread[blown_up], log_evidence[blown_up] = 0.0, -np.inf
     misfits = at.residual - np.vecdot(jacobian, at.unknowns[:, None])
     responses = np.sqrt(curvature.gains)[..., None] * curvature.left
-    return LaplaceFit(centres, factors, log_evidence, misfits, responses, shrinkage)
+    departures: Array = np.zeros((len(misfits), 0))
+    joint = []
+    if cost.window.wants_links:
+        departures, sensitivity = cost.origin(at.unknowns + step)
+        extra = ((0, 0), (0, factors[0].shape[1] - cost.size), (0, 0))
+        joint = [np.pad(curvature.root(sensitivity.mT).mT, extra), *factors]
+    return LaplaceFit(
+        centres, factors, log_evidence, misfits, responses, shrinkage, departures, joint
+    )

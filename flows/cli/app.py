@@ -19,6 +19,7 @@ app = typer.Typer(
 
 StudyArgument = Annotated[str, typer.Argument(help="A TOML file, or a preset such as quick.")]
 FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a run.")]
+DataArgument = Annotated[Path, typer.Argument(help="Observations, as CSV, TSV, NetCDF or Zarr.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where results go; a rerun resumes.")]
 Workers = Annotated[int | None, typer.Option(help="Dask workers; by default one for each core.")]
 Cluster = Annotated[
@@ -47,6 +48,21 @@ def _options(
     pass
 
 
+def _launch(
+    kind: str, config: str, out: Path | None, prefect: bool, dry_run: bool, **options: Any
+) -> None:
+    from implicitda.flows import api
+    from implicitda.flows.cli import commands
+    from implicitda.models.errors import require
+
+    if dry_run:
+        commands.dry_run(kind, config, out, **options)
+        return
+    require(out is not None, "--out is missing; give a folder for the results")
+    set_defaults(QUIET_PREFECT)
+    api.launch(kind, config, str(out), prefect, None, **options)
+
+
 def _study_command(kind: str) -> Any:
     def command(
         study: StudyArgument,
@@ -58,17 +74,8 @@ def _study_command(kind: str) -> Any:
         report: Report = True,
         dry_run: DryRun = False,
     ) -> None:
-        from implicitda.flows import api
-        from implicitda.flows.cli import commands
-        from implicitda.models.errors import require
-
-        options: dict[str, Any] = {"workers": workers, "cluster": cluster, "dashboard": dashboard}
-        if dry_run:
-            commands.dry_run(kind, study, out, **options)
-            return
-        require(out is not None, "--out is missing; give a folder for the results")
-        set_defaults(QUIET_PREFECT)
-        api.launch(kind, study, str(out), prefect, None, report=report, **options)
+        options = {"workers": workers, "cluster": cluster, "dashboard": dashboard}
+        _launch(kind, study, out, prefect, dry_run, report=report, **options)
 
     return command
 
@@ -96,7 +103,7 @@ def report(folder: FolderArgument) -> None:
 @app.command()
 def assimilate(
     config: Annotated[Path, typer.Argument(help="A TOML file: model, filter and data columns.")],
-    data: Annotated[Path, typer.Argument(help="Observations, as CSV, TSV, NetCDF or Zarr.")],
+    data: DataArgument,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the estimates go.")],
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace estimates from other inputs in DIR.")
@@ -106,6 +113,23 @@ def assimilate(
     from implicitda.flows.cli import commands
 
     commands.assimilate(config, data, out, overwrite)
+
+
+@app.command()
+def fit(
+    config: Annotated[Path, typer.Argument(help="As for assimilate, with a [fit] table.")],
+    data: DataArgument,
+    out: Out = None,
+    workers: Workers = None,
+    cluster: Cluster = None,
+    dashboard: Dashboard = None,
+    prefect: Prefect = True,
+    report: Report = True,
+    dry_run: DryRun = False,
+) -> None:
+    """Fit a model's parameters to your own observations, or resume that fit."""
+    options = {"workers": workers, "cluster": cluster, "dashboard": dashboard, "data": str(data)}
+    _launch("fit", str(config), out, prefect, dry_run, report=report, **options)
 
 
 @app.command()

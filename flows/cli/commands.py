@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from implicitda.flows.clusters.profile import QueueProfile, load_profile
-from implicitda.flows.console import duration, errors, output, show_results
+from implicitda.flows.console import errors, output, show_results
 from implicitda.flows.request import make_request
 from implicitda.models.check import check_model
 from implicitda.models.errors import InputError, require
@@ -15,6 +15,8 @@ from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.source import preset_file, read_config
 from implicitda.pipeline.config.source import presets as preset_files
 from implicitda.pipeline.config.validation import within
+from implicitda.pipeline.fitting.parameters import Space
+from implicitda.pipeline.progress_bar import duration, rows_bar
 from implicitda.pipeline.store.folder import Folder
 
 
@@ -75,10 +77,12 @@ def assimilate(config_file: Path, data: Path, out: Path, overwrite: bool) -> Non
         output.print(note)
     from implicitda.pipeline.data.job import assimilate_file
 
-    with warnings.catch_warnings(record=True) as caught:
-        result = assimilate_file(task, data, Folder.at(out), overwrite)
+    with warnings.catch_warnings(record=True) as caught, rows_bar(output) as advance:
+        result = assimilate_file(task, data, Folder.at(out), overwrite, advance)
     for warning in caught:
         errors.print(f"warning: {warning.message}")
+    if resumed := result.attrs["resumed_rows"]:
+        output.print(f"Went on from row {resumed:,}, where {out} had stopped.")
     total = result["log_likelihood"].sum().item()
     output.print(f"{result.sizes['time']:,} estimates; log likelihood {total:.6g}")
     output.print(f"Results: {out / 'estimate.csv'}; check the fit in {out / 'innovations.png'}")
@@ -96,7 +100,11 @@ def check(name: str, steps: int | None) -> None:
             key: each[0] if isinstance(each, list) and each else each for key, each in sweep.items()
         }
         first.pop("gap", None)
-        model = ModelSpec.from_table(table | first, source.folder).build()
+        spec = ModelSpec.from_table(table | first, source.folder)
+        if "fit" in source.values:
+            space = Space.of(source.values["fit"], spec)
+            spec = spec.with_checked(space.arguments(space.start))
+        model = spec.build()
         steps = steps or source.values.get("steps", 100)
         require(isinstance(steps, int), "steps must be a whole number")
     findings = check_model(model, steps)

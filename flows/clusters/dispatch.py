@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable
+from itertools import groupby
 from typing import Any, Protocol
 
 from distributed import Future, KilledWorker
@@ -48,17 +49,23 @@ def on_a_worker(pool: Pool, function: Callable[..., Any], *arguments: Any) -> An
 
 
 def dispatch(campaign: Campaign, pool: Pool, backend: Backend, advance: Advance) -> None:
-    waiting = deque((batch, 0) for batch in campaign.batches)
+    """Stage by stage. One that leaves runs undone is the last."""
+    later = [list(each) for _, each in groupby(campaign.batches, key=lambda batch: batch.stage)]
+    stage: list[Batch] = []
+    waiting: deque[tuple[Batch, int]] = deque()
     running: dict[Future[Any], tuple[Batch, int]] = {}
     total_work = sum(batch.seconds for batch in campaign.batches)
     runs_left, work_left = campaign.runs, total_work
     started, ends = time.time(), None
     try:
-        while waiting or running:
+        while waiting or running or (later and not any(map(campaign.writer.remaining, stage))):
+            if not (waiting or running):
+                stage = later.pop(0)
+                waiting.extend((batch, 0) for batch in stage)
             while waiting and len(running) < pool.capacity:
                 batch, attempt = waiting.popleft()
                 running[backend.submit(batch)] = batch, attempt
-            pool.demand = len(waiting) + len(running)
+            pool.demand = max([len(waiting) + len(running), *map(len, later)])
             ended = pool.finished(running)
             for future in ended:
                 batch, attempt = running.pop(future)

@@ -15,6 +15,7 @@ from implicitda.models.arrays import (
     covariance_roots,
     times,
 )
+from implicitda.models.dynamics import Unchanging
 from implicitda.models.errors import require
 from implicitda.models.model import ErrorDistribution, Model
 
@@ -22,7 +23,7 @@ _CACHED_LENGTHS = 64
 
 
 @dataclass(frozen=True, eq=False)
-class _Stepwise:
+class _Stepwise(Unchanging):
     transition: Array
     control: Array
 
@@ -40,7 +41,7 @@ class _Stepwise:
 
 
 @dataclass(frozen=True, eq=False)
-class _Continuous:
+class _Continuous(Unchanging):
     """`dx = (drift x + control u) dt + dW`, solved exactly over a step of any length."""
 
     drift: Array

@@ -1,7 +1,8 @@
 """From what was asked for and what is stored to a list of batches, longest first."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -32,7 +33,8 @@ class Job(Protocol):
     def seconds(self) -> float:
         """A rough cost for one twin."""
 
-    def run(self, twins: Sequence[int], shared: dict[Any, Any]) -> dict[int, Record]: ...
+    def run(self, twins: Sequence[int], shared: dict[Any, Any]) -> dict[int, Record]:
+        """`shared["store"]` has the records of earlier stages."""
 
     def measure(self) -> float:
         """The seconds for one twin, from a short trial."""
@@ -43,7 +45,8 @@ class Design:
     """A study as it will be stored. Its jobs each run `twins` twins.
 
     `run_bytes` estimates, by row, the disk that a run takes. `closed_cells` are asked for too, but
-    have all their runs and no job.
+    have all their runs and no job. `stages` may list, by row, a stage for each of a job's twins;
+    a stage begins once those before it are done.
     """
 
     layout: Layout
@@ -53,10 +56,14 @@ class Design:
     run_bytes: Mapping[int, int]
     notes: Sequence[str] = ()
     closed_cells: int = 0
+    stages: Mapping[int, Sequence[int]] = field(default_factory=dict)
+
+    def twins_of(self, job: Job) -> int:
+        return len(self.stages[job.row]) if self.stages else self.twins
 
     @property
     def runs(self) -> int:
-        return (len(self.jobs) + self.closed_cells) * self.twins
+        return sum(map(self.twins_of, self.jobs)) + self.closed_cells * self.twins
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +82,7 @@ class Chunk:
     job: Job
     block: int
     twins: Sequence[int]
+    stage: int = 0
 
     @property
     def seconds(self) -> float:
@@ -86,6 +94,10 @@ class Batch:
     """One task."""
 
     chunks: Sequence[Chunk]
+
+    @property
+    def stage(self) -> int:
+        return self.chunks[0].stage
 
     @property
     def seconds(self) -> float:
@@ -113,14 +125,19 @@ def default_twins_per_chunk(twins: int) -> int:
 
 def plan_batches(design: Design, status: NDArray[np.int8], workers: int) -> list[Batch]:
     size = design.layout.twins_per_chunk
-    chunks = []
+    stages: dict[int, list[Chunk]] = defaultdict(list)
     for job in design.jobs:
-        todo = np.flatnonzero(~is_finished(status[job.row, : design.twins]))
+        todo = np.flatnonzero(~is_finished(status[job.row, : design.twins_of(job)]))
         for twins in np.split(todo, np.flatnonzero(np.diff(todo // size)) + 1):
             if twins.size:
                 whole = twins[-1] - twins[0] + 1 == twins.size
                 listed = range(twins[0], twins[-1] + 1) if whole else twins.tolist()
-                chunks.append(Chunk(job, int(twins[0]) // size, listed))
+                stage = design.stages[job.row][twins[0]] if design.stages else 0
+                stages[stage].append(Chunk(job, int(twins[0]) // size, listed, stage))
+    return [batch for stage in sorted(stages) for batch in _grouped(stages[stage], workers)]
+
+
+def _grouped(chunks: list[Chunk], workers: int) -> list[Batch]:
     total = sum(chunk.seconds for chunk in chunks)
     target = min(
         max(_SHORTEST_SECONDS, total / _MOST_BATCHES), total / (_BATCHES_PER_WORKER * workers)

@@ -1,6 +1,6 @@
 """Running one batch on a worker, and writing its chunks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from implicitda.pipeline.batches.planning import Batch, Chunk
@@ -41,7 +41,7 @@ class Writer:
                 if not (twins := _unfinished(store, chunk)):
                     continue
                 if sharing != (chunk.job.inputs, chunk.block):
-                    sharing, shared = (chunk.job.inputs, chunk.block), {}
+                    sharing, shared = (chunk.job.inputs, chunk.block), {"store": store}
                 try:
                     records = chunk.job.run(twins, shared)
                 except (Exception, SystemExit) as error:
@@ -56,7 +56,7 @@ class Writer:
 
     def remaining(self, batch: Batch) -> list[Chunk]:
         store = Store(self.folder)
-        chunks = (Chunk(each.job, each.block, _unfinished(store, each)) for each in batch.chunks)
+        chunks = (replace(each, twins=_unfinished(store, each)) for each in batch.chunks)
         return [chunk for chunk in chunks if chunk.twins]
 
     def give_up(self, batch: Batch, cause: str) -> None:

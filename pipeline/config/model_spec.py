@@ -36,6 +36,12 @@ class ModelSpec:
         signature = self._signature().items()
         return {name: each.default for name, each in signature if _is_plain(each.default)}
 
+    def value_of(self, key: str) -> Any:
+        """What the builder would get; None if nothing."""
+        given = self._signature().get(key)
+        default = None if given is None or given.default is given.empty else given.default
+        return self.parameters.get(key, default)
+
     def parameter_names(self) -> list[str]:
         return [name for name, each in self._signature().items() if each.kind != each.VAR_KEYWORD]
 

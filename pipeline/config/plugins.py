@@ -37,6 +37,10 @@ class Plugin:
     target: Any = None
     folder: Path | None = None
 
+    @property
+    def absolute_name(self) -> str:
+        return f"{self.file}:{self.name.rpartition(':')[2]}" if self.file else self.name
+
     def load(self) -> Any:
         if self.target is not None:
             return self.target

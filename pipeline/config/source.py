@@ -16,11 +16,12 @@ _PRESETS = Path(__file__).parents[1] / "presets"
 
 @dataclass(frozen=True)
 class Config:
-    """`folder` is where the files that it names are looked for."""
+    """`folder` is where the files that it names are looked for. `data` may go with it."""
 
     name: str
     values: Mapping[str, Any]
     folder: Path
+    data: Path | None = None
 
 
 def presets() -> dict[str, Path]:

@@ -6,6 +6,8 @@ from itertools import product
 from math import prod
 from typing import Any
 
+import tomli_w
+
 from implicitda.models.errors import require
 
 MAX_CELLS = 100_000
@@ -29,3 +31,16 @@ def combinations(lists: Mapping[str, Any]) -> list[dict[str, Any]]:
     count = prod(map(len, choices.values()))
     require(count <= MAX_CELLS, f"the lists make {count:,} cells; the limit is {MAX_CELLS:,}")
     return [dict(zip(choices, values, strict=True)) for values in product(*choices.values())]
+
+
+def as_toml(config: Mapping[str, Any]) -> str:
+    return tomli_w.dumps(_without_none(config))
+
+
+def _without_none(value: Any) -> Any:
+    """TOML has no null; a key that is left out gets its default again."""
+    if isinstance(value, dict):
+        return {key: _without_none(each) for key, each in value.items() if each is not None}
+    if isinstance(value, list):
+        return [_without_none(each) for each in value if each is not None]
+    return value

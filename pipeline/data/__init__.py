@@ -1,4 +1,4 @@
-"""Users' own observations: reading them, and running one filter on them.
+"""One filter on a user's own series: its `schedule`, the `run`, the result and its warnings.
 
-It imports `config`, `store` and the report's style.
+It imports `reading`, `config`, `store` and the report's style.
 """

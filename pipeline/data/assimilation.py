@@ -1,34 +1,26 @@
 """One filter on one series of observations, as a labelled Dataset."""
 
 import warnings
-from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
+from rich.console import Console
 
 from implicitda.filters.base import Filter
-from implicitda.filters.belief import DivergenceError
 from implicitda.filters.registry import FILTERS
-from implicitda.filters.stream import Stream
-from implicitda.models.arrays import Indices
 from implicitda.models.errors import require, unknown
 from implicitda.models.model import Model
-from implicitda.pipeline.consistency import episodes
-from implicitda.pipeline.data.clock import Clock, show_time
-from implicitda.pipeline.data.dates import read_dates
-from implicitda.pipeline.data.diagnosis import component_names, describe_wild, diagnose
+from implicitda.pipeline.data.clock import Clock
+from implicitda.pipeline.data.result import result_of
+from implicitda.pipeline.data.run import Run
 from implicitda.pipeline.data.schedule import Schedule, schedule
-from implicitda.pipeline.data.series import Series, as_series
-from implicitda.pipeline.store.layout import labels
-
-_BY_TIME = [
-    *(("ess", float), ("log_likelihood", float), ("iterations", float), ("lost", np.int64)),
-    *(("innovation_statistic", float), ("inflation", float), ("restarted", bool)),
-    *(("degrees", float), ("collapsed", bool)),  # these two only serve the warnings
-]
+from implicitda.pipeline.progress_bar import is_watched, rows_bar
+from implicitda.pipeline.reading.dates import read_dates
+from implicitda.pipeline.reading.series import Series, as_series
 
 
 def assimilate(
@@ -43,6 +35,8 @@ def assimilate(
     step: Any = None,
     gap: int = 1,
     forecast: int = 0,
+    smooth: bool = False,
+    lag: int | None = None,
     seed: int | np.random.Generator = 0,
 ) -> xr.Dataset:
     """Run `filter` on `observations`: a row for each time, with NaN for missing.
@@ -59,11 +53,47 @@ def assimilate(
     `iterations` and `lost` by `time`. `log_likelihood` sums to the log marginal likelihood.
     `innovation`, by `time` and `component`, is each value's distance from its forecast in standard
     deviations. Where those contradict the filter, an `InconsistencyWarning` says so.
+
+    `smooth` adds `smoothed_mean` and `smoothed_std`: each time's state given all the data, or with
+    `lag`, given that many later rows.
     """
     require(isinstance(model, Model), "model must be a Model; call its builder first")
+    filter = as_filter(filter)
+    planned = schedule_of(model, observations, times, errors, inputs, start, step, gap, forecast)
+    for caution in filter.cautions(model):
+        warnings.warn(caution, stacklevel=2)
+    run = Run(model, filter, planned, seed, smooth or lag is not None, lag)
+    console = Console(stderr=True)
+    with rows_bar(console) if is_watched(console) else nullcontext() as advance:
+        result, doubts = result_of(run, column_names(observations), advance)
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
+    return result
+
+
+def as_filter(filter: Filter | str) -> Filter:
     if isinstance(filter, str):
         require(filter in FILTERS, unknown("filter", filter, FILTERS))
-        filter = FILTERS[filter]()
+        return FILTERS[filter]()
+    require(isinstance(filter, Filter), "filter must be a Filter, such as Implicit()")
+    return filter
+
+
+def column_names(observations: Any) -> list[str]:
+    return list(map(str, observations.columns)) if isinstance(observations, pd.DataFrame) else []
+
+
+def schedule_of(
+    model: Model,
+    observations: Any,
+    times: ArrayLike | None,
+    errors: Any,
+    inputs: Any,
+    start: Any,
+    step: Any,
+    gap: int,
+    forecast: int,
+) -> Schedule:
     require(gap >= 1 and forecast >= 0, "gap must be at least 1, and forecast at least 0")
     series = as_series(observations, model.sensor.is_ragged)
     clock = Clock.of(start, model.time_step if step is None else step)
@@ -81,11 +111,7 @@ def assimilate(
         for each in (errors, inputs)
     )
     series = Series(given, series.values, errors=errors, inputs=inputs)
-    planned = schedule(model, series, clock, forecast)
-    for caution in filter.cautions(model):
-        warnings.warn(caution, stacklevel=2)
-    names = map(str, observations.columns) if isinstance(observations, pd.DataFrame) else ()
-    return run_schedule(model, filter, planned, seed, list(names))
+    return schedule(model, series, clock, forecast)
 
 
 def _fit_gap(index: NDArray[Any], clock: Clock, gap: int) -> bool:
@@ -93,73 +119,3 @@ def _fit_gap(index: NDArray[Any], clock: Clock, gap: int) -> bool:
     return not clock.has_dates and (
         gap == 1 or not ((index - clock.start) / clock.step % gap).any()
     )
-
-
-def run_schedule(
-    model: Model,
-    filter: Filter,
-    planned: Schedule,
-    seed: int | np.random.Generator,
-    names: Sequence[str] = (),
-) -> xr.Dataset:
-    """Warnings call the observed components by `names`, if there is one for each."""
-    steps, values = np.empty(len(planned.times), dtype=np.intp), planned.values
-    means, stds = np.empty((2, len(steps), model.size))
-    innovations, rejected = np.full(values.shape, np.nan), np.zeros(values.shape, dtype=bool)
-    called = component_names(names, model.observation_size)
-    by_time = np.empty(len(steps), dtype=_BY_TIME)
-    row = -1
-    try:
-        stream = Stream(model, filter, seed)
-        for row, each in enumerate(stream.run(planned.rows(model.time_step))):
-            belief, innovation = each.belief, each.innovation
-            assert innovation is not None
-            steps[row], means[row], stds[row] = each.step, belief.mean, belief.std
-            innovations[row], rejected[row] = innovation.standardised, each.rejected
-            by_time[row] = (
-                *(belief.effective_size, each.log_likelihood, each.iterations, each.lost),
-                *(innovation.statistic, each.inflation, each.restarted),
-                *(innovation.degrees, each.collapsed),
-            )
-    except DivergenceError as error:
-        time = show_time(planned.times[min(row + filter.observations_per_window, len(steps) - 1)])
-        failure = DivergenceError.at(error.step, time, error.cause)
-        if wild := describe_wild(np.where(rejected, np.nan, innovations), planned.times, called):
-            failure.args = (f"{failure}. Before that, {wild}",)
-        raise failure from None
-    sustained = episodes(by_time["innovation_statistic"], by_time["degrees"])
-    inconsistent = np.zeros(len(steps), dtype=bool)
-    for episode in sustained:
-        inconsistent[episode.first : episode.last + 1] = True
-    result = xr.Dataset(
-        {
-            "mean": (("time", "state"), means),
-            "std": (("time", "state"), stds),
-            **{name: ("time", by_time[name].copy()) for name, _ in _BY_TIME[:-2]},
-            "inconsistent": ("time", inconsistent),
-            "observations": (("time", "component"), values),
-            "innovation": (("time", "component"), innovations),
-            "rejected": (("time", "component"), rejected),
-        },
-        coords=_coordinates(model, planned, steps),
-    )
-    if planned.errors is not None:
-        result["errors"] = ("time", "component"), planned.errors
-    if planned.inputs is not None:
-        result["inputs"] = ("time", "input"), planned.inputs
-    for warning in diagnose(result, filter, sustained, by_time["collapsed"], called):
-        warnings.warn(warning, stacklevel=3)
-    return result
-
-
-def _coordinates(model: Model, planned: Schedule, steps: Indices) -> dict[str, Any]:
-    fields = [field.name for field in model.fields for _ in range(field.size)]
-    return {
-        "time": planned.times,
-        "step": ("time", steps),
-        "is_forecast": ("time", np.arange(len(steps)) >= len(steps) - planned.forecast),
-        "state": labels(model.variables),
-        "field": ("state", labels(fields)),
-        "position": ("state", np.hstack([field.coordinates for field in model.fields])),
-        "component": np.arange(model.observation_size),
-    }

@@ -1,46 +1,23 @@
 """The config of `implicitda assimilate`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Any
 
-from pydantic import Field
-
-from implicitda.filters.base import Whole
 from implicitda.models.errors import require
 from implicitda.models.model import Model
 from implicitda.pipeline.config.filter_spec import FilterSpec
-from implicitda.pipeline.config.limits import MAX_STEPS, Seed
+from implicitda.pipeline.config.limits import Seed
 from implicitda.pipeline.config.model_spec import ModelSpec
+from implicitda.pipeline.config.source import Config
 from implicitda.pipeline.config.text import read_toml
 from implicitda.pipeline.config.validation import Section, validate, within
+from implicitda.pipeline.reading.options import DataOptions
 
-
-class DataOptions(Section):
-    """The `[data]` table. The last four keys settle what a file leaves ambiguous."""
-
-    time: str
-    start: Any
-    step: Any
-    columns: list[str] = Field(min_length=1)
-    errors: list[str] = Field(default_factory=list)
-    inputs: list[str] = Field(default_factory=list)
-    missing: Any = Field(default_factory=list)
-    forecast: Annotated[Whole, Field(ge=0, le=MAX_STEPS)] = 0
-    date_format: str | None = None
-    decimal: Literal[".", ","] | None = None
-    delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
-    encoding: str | None = None
-
-    @property
-    def names(self) -> list[str]:
-        """Every column that is read, but for the time."""
-        return [*self.columns, *self.errors, *self.inputs]
-
-    @property
-    def fill_values(self) -> list[Any]:
-        return self.missing if isinstance(self.missing, list) else [self.missing]
+if TYPE_CHECKING:
+    from implicitda.pipeline.data.schedule import Schedule
 
 
 class _AssimilationFile(Section):
@@ -48,16 +25,37 @@ class _AssimilationFile(Section):
     model: dict[str, Any]
     filters: list[dict[str, Any]]
     data: dict[str, Any]
+    # For `implicitda fit`, so that one file serves both.
+    fit: Any = None
+    search: Any = None
+    mcmc: Any = None
 
 
 @dataclass(frozen=True, eq=False)
 class Assimilation:
-    file: Path
+    name: str
     seed: int
     spec: ModelSpec
     model: Model
     filter: FilterSpec
     data: DataOptions
+
+    def read(self, file: Path) -> Callable[[int | None], "Schedule"]:
+        """The file's schedule, of its earliest so many rows or of all."""
+        # pandas is slower to import than a config is to check.
+        from implicitda.pipeline.data.clock import Clock
+        from implicitda.pipeline.data.schedule import schedule
+        from implicitda.pipeline.reading.files import read_series
+
+        with within(f"{self.name}: [data]"):
+            clock = Clock.of(self.data.start, self.data.step)
+        series = read_series(file, self.data, clock.has_dates)
+
+        def earliest(rows: int | None) -> "Schedule":
+            with within(file):
+                return schedule(self.model, series, clock, self.data.forecast, rows)
+
+        return earliest
 
     def resolved(self) -> dict[str, Any]:
         start = self.data.start
@@ -72,9 +70,13 @@ class Assimilation:
 
 
 def load_assimilation(path: Path) -> Assimilation:
-    values, folder = read_toml(path), path.absolute().parent
-    with within(path):
-        file = validate(_AssimilationFile, values)
+    return as_assimilation(Config(str(path), read_toml(path), path.absolute().parent))
+
+
+def as_assimilation(config: Config, spec: ModelSpec | None = None) -> Assimilation:
+    """`spec` stands in for the config's model."""
+    with within(config.name):
+        file = validate(_AssimilationFile, config.values)
         with within("[data]"):
             data = validate(DataOptions, file.data)
             require(
@@ -82,12 +84,13 @@ def load_assimilation(path: Path) -> Assimilation:
                 "missing must be a number, text, or a list of them",
             )
         with within("[[filters]]"):
-            filters = [
-                each for table in file.filters for each in FilterSpec.from_table(table, folder)
-            ]
-            require(len(filters) == 1, "assimilate runs one filter; give one entry, with no lists")
+            tables = (FilterSpec.from_table(each, config.folder) for each in file.filters)
+            filters = [each for table in tables for each in table]
+            require(len(filters) == 1, "one filter runs on data; give one entry, with no lists")
         with within("[model]"):
-            spec = ModelSpec.from_table(file.model, folder)
+            spec = spec or ModelSpec.from_table(file.model, config.folder)
             model = spec.build()
         filters[0].build().check_fits(model)
-    return Assimilation(path, file.seed, spec, model, filters[0], data)
+        if data.smooths:
+            filters[0].build().check_smooths(data.lag)
+    return Assimilation(config.name, file.seed, spec, model, filters[0], data)

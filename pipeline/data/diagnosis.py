@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 
 from implicitda.filters.base import Filter
 from implicitda.filters.families.inflating import Inflating
+from implicitda.filters.families.particle import ParticleFilter
 from implicitda.models.arrays import Array, Indices, Mask
 from implicitda.pipeline.consistency import Episode, wild_values
 from implicitda.pipeline.data.clock import show_time
 
 _LISTED = 5
+_COLLAPSED = 0.01
 
 
 class CollapseWarning(UserWarning):
@@ -74,6 +76,14 @@ def diagnose(
             ", so the spread is too small there; look for outliers or too small an "
             "observation_covariance, or use more particles"
         )
+    if "smoothed_std" in result:
+        spread, smoothed = result["std"].to_numpy(), result["smoothed_std"].to_numpy()
+        is_point = (smoothed <= _COLLAPSED * spread).all(axis=1) & spread.any(axis=1)
+        if is_point.any() and isinstance(filter, ParticleFilter):
+            yield CollapseWarning(
+                f"the smoother has only one path left at {is_point.sum()} of {len(times)} times "
+                f"({when(is_point)}), so its spread is too small; set lag, or use more particles"
+            )
     if lost.any():
         yield LostParticlesWarning(
             f"{lost.sum():,} particles blew up and were lost, at time {when(lost > 0)}; the "

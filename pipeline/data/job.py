@@ -3,7 +3,7 @@
 import hashlib
 import shutil
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,46 +17,57 @@ from implicitda.filters.belief import DivergenceError
 from implicitda.models.errors import InputError
 from implicitda.pipeline.config.changes import changed_values, recorded_model
 from implicitda.pipeline.config.plugins import user_code
-from implicitda.pipeline.config.validation import within
 from implicitda.pipeline.config.values import canonical
-from implicitda.pipeline.data.assimilation import run_schedule
-from implicitda.pipeline.data.clock import Clock
 from implicitda.pipeline.data.config import Assimilation
 from implicitda.pipeline.data.plot import estimate_plate
-from implicitda.pipeline.data.reading import read_series
-from implicitda.pipeline.data.schedule import Schedule, schedule
+from implicitda.pipeline.data.result import result_of
+from implicitda.pipeline.data.run import Checkpoint, Run
+from implicitda.pipeline.data.schedule import Schedule
 from implicitda.pipeline.report.innovations import innovation_plate
-from implicitda.pipeline.store.folder import Folder, provenance, writing
+from implicitda.pipeline.store.folder import Folder, StorageError, provenance, writing
+from implicitda.pipeline.store.opening import open_results
 from implicitda.pipeline.store.tables import write_csv
 
 _KIND = "assimilation"
 
 
-def assimilate_file(task: Assimilation, data: Path, folder: Folder, overwrite: bool) -> xr.Dataset:
+def assimilate_file(
+    task: Assimilation,
+    data: Path,
+    folder: Folder,
+    overwrite: bool,
+    advance: Callable[[int, int], None] | None = None,
+) -> xr.Dataset:
     folder.check_usable(_KIND)
-    with within(f"{task.file}: [data]"):
-        clock = Clock.of(task.data.start, task.data.step)
-    series = read_series(data, task.data, clock.has_dates)
-    with within(data):
-        planned = schedule(task.model, series, clock, task.data.forecast)
+    earliest = task.read(data)
+    planned = earliest(None)
     with folder.locked():
         stored = folder.check_usable(_KIND)
         if stored is not None and not overwrite:
-            task = _as_stored(task, planned, stored, folder)
-        with user_code("the model or the filter", DivergenceError):
-            filter = task.filter.build()
-            result = run_schedule(task.model, filter, planned, task.seed, task.data.columns)
-        inputs = _inputs(task)
-        result.attrs = provenance(_KIND) | inputs
-        result.attrs |= {"inputs": _digest(inputs, planned), "data": data.name}
-        result.attrs |= {
+            rows = open_results(folder.path).sizes["time"] - stored["config"]["data"]["forecast"]
+            task = _as_stored(task, earliest(rows), stored, folder)
+        inputs, options = _inputs(task), task.data
+        attributes = provenance(_KIND) | inputs | {"revision": task.filter.history.revision}
+        key = canonical({**attributes, "config": inputs["config"] | {"data": None}})
+        checkpoint = Checkpoint(folder.private / "checkpoint.npz", key)
+        if overwrite:
+            checkpoint.file.unlink(missing_ok=True)
+        with user_code("the model or the filter", DivergenceError, StorageError):
+            filter, smooth = task.filter.build(), options.smooths
+            run = Run(task.model, filter, planned, task.seed, smooth, options.lag, checkpoint)
+            result, doubts = result_of(run, options.columns, advance)
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=2)
+        result.attrs = attributes | {
+            "inputs": _digest(inputs, planned),
+            "data": data.name,
             "given": sorted(task.filter.given),
-            "revision": task.filter.history.revision,
+            "resumed_rows": run.resumed,
         }
         _write_store(result, folder)
         write_csv(folder.path / "estimate.csv", _table(result))
-        estimate_plate(result, task.model, task.data.time).save(folder.path)
-        innovation_plate(result, task.data.columns, task.data.time).save(folder.path)
+        estimate_plate(result, task.model, options.time).save(folder.path)
+        innovation_plate(result, options.columns, options.time).save(folder.path)
     return result
 
 
@@ -72,17 +83,22 @@ def _digest(inputs: Mapping[str, Any], planned: Schedule) -> str:
 def _as_stored(
     task: Assimilation, planned: Schedule, stored: Mapping[str, Any], folder: Folder
 ) -> Assimilation:
-    """The task with the filter's recorded options. Refuses one that would give other estimates."""
+    """The task with the filter's recorded options. Refuses one that would give other estimates.
+
+    `planned` has as many rows as were stored; later ones have been appended.
+    """
     before, now = stored["config"], _inputs(task)
     options = dict(before["filters"][0])
     model = recorded_model(before["model"], task.spec)
+    was_smoothed = before["data"].get("smooth") or before["data"].get("lag") is not None
+    added = {} if was_smoothed else {"smooth": False, "lag": None}
     is_same = (
         options.pop("name") == task.filter.plugin.name
         and stored.get("revision", 1) == task.filter.history.revision
         and stored["inputs"] == _digest({"config": before, "sources": now["sources"]}, planned)
         and before["seed"] == task.seed
         and not changed_values("", model, now["config"]["model"])
-        and not changed_values("", before["data"], now["config"]["data"])
+        and not changed_values("", before["data"], now["config"]["data"] | added)
     )
     recorded = task.filter.as_recorded(options, stored.get("given")) if is_same else None
     if recorded is None:
@@ -109,8 +125,9 @@ def _write_store(result: xr.Dataset, folder: Folder) -> None:
 
 
 def _table(result: xr.Dataset) -> pd.DataFrame:
-    pairs = np.stack([result["mean"], result["std"]], axis=2).reshape(result.sizes["time"], -1)
-    names = [f"{name}_{part}" for name in result["state"].to_numpy() for part in ("mean", "std")]
-    table = pd.DataFrame(pairs, columns=names)
+    parts = [each for each in ("mean", "std", "smoothed_mean", "smoothed_std") if each in result]
+    values = np.stack([result[each] for each in parts], axis=2).reshape(result.sizes["time"], -1)
+    names = [f"{name}_{part}" for name in result["state"].to_numpy() for part in parts]
+    table = pd.DataFrame(values, columns=names)
     table.insert(0, "time", result["time"].to_numpy())
     return table

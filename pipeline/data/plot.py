@@ -19,6 +19,8 @@ from implicitda.pipeline.report.style import (
 _MOST_VARIABLES = 8
 _ESTIMATE: Style = {"color": COLOURS[5], "lw": 1.3}
 _BAND: Style = {"color": COLOURS[5], "alpha": 0.25}
+_SMOOTHED: Style = {"color": COLOURS[0], "lw": 1.3}
+_SMOOTHED_BAND: Style = {"color": COLOURS[0], "alpha": 0.25}
 _DATA: Style = {"color": "black", "marker": ".", "linestyle": "", "ms": 4}
 _FORECAST: Style = {"color": "0.4", "linestyle": ":"}
 
@@ -33,6 +35,13 @@ def estimate_plate(result: xr.Dataset, model: Model, time_name: str) -> Plate:
         mean, std = (result[name].to_numpy()[:, index] for name in ("mean", "std"))
         each.fill_between(times, mean - 2 * std, mean + 2 * std, lw=0, **_BAND)
         each.plot(times, mean, marker="o" if len(times) == 1 else "", **_ESTIMATE)
+        if "smoothed_mean" in result:
+            mean, std = (
+                result[f"smoothed_{name}"].to_numpy()[:, index] for name in ("mean", "std")
+            )
+            each.fill_between(times, mean - 2 * std, mean + 2 * std, lw=0, **_SMOOTHED_BAND)
+            each.plot(times, mean, **_SMOOTHED)
+            entries["smoothed"] = _SMOOTHED
         for values in _direct_observations(result, model, index):
             each.plot(times, values, **_DATA)
             entries["observations"] = _DATA

@@ -8,15 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from implicitda.filters.base import MAX_ENSEMBLE_NUMBERS
-from implicitda.models.arrays import Array, Indices, Mask
+from implicitda.filters.scanning.system import Observed
+from implicitda.models.arrays import Array, Mask
 from implicitda.models.errors import require
 from implicitda.models.model import Model
 from implicitda.pipeline.data.clock import Clock
-from implicitda.pipeline.data.series import Series
+from implicitda.pipeline.reading.series import Series
 
 
-@dataclass(frozen=True, eq=False)
-class Schedule:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Schedule(Observed):
     """Each array has a row for each of `times`; the last `forecast` rows have no data.
 
     `steps` are whole, unless the model takes any step and is run to the exact times.
@@ -24,27 +25,26 @@ class Schedule:
 
     forecast: int
     times: NDArray[Any]
-    steps: Indices | Array
-    values: Array
-    errors: Array | None
-    inputs: Array | None
 
-    def rows(self, time_step: float) -> Iterator[dict[str, Any]]:
+    def rows(self, time_step: float, first: int = 0) -> Iterator[dict[str, Any]]:
         """As `Stream.run` takes them."""
         is_exact = self.steps.dtype.kind == "f"
-        for row, step in enumerate(self.steps.tolist()):
+        for row, step in enumerate(self.steps[first:].tolist(), first):
             yield {
                 "values": self.values[row],
                 "errors": None if self.errors is None else self.errors[row],
                 "inputs": None if self.inputs is None else self.inputs[row],
             } | ({"time": step * time_step} if is_exact else {"step": step})
 
-    def numbers(self) -> bytes:
+    def numbers(self, rows: int | None = None) -> bytes:
         arrays = self.steps, self.values, self.errors, self.inputs
-        return b"".join(each.tobytes() for each in arrays if each is not None)
+        return b"".join(each[:rows].tobytes() for each in arrays if each is not None)
 
 
-def schedule(model: Model, series: Series, clock: Clock, forecast: int) -> Schedule:
+def schedule(
+    model: Model, series: Series, clock: Clock, forecast: int, rows: int | None = None
+) -> Schedule:
+    """With `rows`, only so many of the earliest."""
     values, errors, inputs = _checked(model, series)
     assert series.times is not None
     require(
@@ -56,8 +56,8 @@ def schedule(model: Model, series: Series, clock: Clock, forecast: int) -> Sched
     )
     is_exact = model.takes_any_step and not clock.in_months
     steps: NDArray[Any] = (clock.elapsed if is_exact else clock.steps)(series.times, series.place)
-    order, ahead = steps.argsort(), np.arange(1, forecast + 1)
-    steps = np.concatenate([steps[order], steps.max() + ahead])
+    order, ahead = steps.argsort()[:rows], np.arange(1, forecast + 1)
+    steps = np.concatenate([steps[order], steps[order[-1]] + ahead])
     if is_exact:
         last = series.times[order[-1]]
         times = np.concatenate([series.times[order], Clock.of(last, clock.step).times(ahead)])
@@ -68,12 +68,12 @@ def schedule(model: Model, series: Series, clock: Clock, forecast: int) -> Sched
         return np.pad(rows[order], ((0, forecast), (0, 0)), constant_values=np.nan)
 
     return Schedule(
-        forecast,
-        times,
         steps,
         extended(values),
         None if errors is None else extended(errors),
         None if inputs is None else np.pad(inputs[order], ((0, forecast), (0, 0)), mode="edge"),
+        forecast=forecast,
+        times=times,
     )
 
 

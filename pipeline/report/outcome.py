@@ -3,8 +3,8 @@
 Figures are drawn only when they are asked for, since matplotlib is slow to import.
 """
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,13 +24,16 @@ Sections = Iterable[tuple[str, "Plate"]]
 
 @dataclass(frozen=True)
 class Outcome:
-    """`summary` is for `summary.csv`, and `readable` is the same as text, for people."""
+    """`summary` is for the file `name`, and `readable` is the same as text, under `title`."""
 
     summary: pd.DataFrame
     readable: pd.DataFrame
     finding: list[str]
     figures: Callable[[], Sections]
     more_tables: Callable[[], dict[str, pd.DataFrame]] = dict
+    name: str = "summary.csv"
+    title: str = "Means, with standard errors"
+    files: Mapping[str, str | bytes] = field(default_factory=dict)
 
 
 def twin_outcome(store: Store, status: NDArray[np.int8], summary: pd.DataFrame) -> Outcome:

@@ -3,12 +3,11 @@
 import base64
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
-import tomli_w
 from jinja2 import Environment, StrictUndefined
 
+from implicitda.pipeline.config.values import as_toml
 from implicitda.pipeline.report import accuracy, honesty, states
 from implicitda.pipeline.report.drawing import Drawing
 from implicitda.pipeline.report.results import Results
@@ -75,16 +74,7 @@ def write_report(
         sections=sections,
         tables={title: table for title, table in tables.items() if len(table)},
         most_rows=_MOST_ROWS,
-        config=tomli_w.dumps(_without_none(store.attributes["config"])),
+        config=as_toml(store.attributes["config"]),
     )
     write_file(store.folder.path / "report.html", page)
     return first
-
-
-def _without_none(value: Any) -> Any:
-    """TOML has no null; a key that is left out gets its default again."""
-    if isinstance(value, dict):
-        return {key: _without_none(each) for key, each in value.items() if each is not None}
-    if isinstance(value, list):
-        return [_without_none(each) for each in value if each is not None]
-    return value

@@ -13,7 +13,9 @@ from support import (
     assert_same_results,
     background,
     descendants,
+    fit_files,
     held_worker,
+    run_here,
     steered_study,
     succeed,
     wait_for,
@@ -30,7 +32,7 @@ def api(tmp_path_factory):
 
     def is_serving():
         try:
-            return len(query(address, "deployments")) == 3
+            return len(query(address, "deployments")) == 4
         except httpx.HTTPError:
             return False
 
@@ -81,12 +83,24 @@ def test_served_convergence_study_records_its_tasks_and_results(api, tmp_path):
     assert (schema["out"]["type"], schema["report"]["type"]) == ("string", "boolean")
 
 
+def test_served_fit_runs_its_stages_as_tasks(api, tmp_path):
+    config, data = fit_files(tmp_path)
+    parameters = {"config": config, "data": data, "out": tmp_path / "out", "report": "false"}
+    run = start(
+        api, "implicitda-fit/local", "--watch", "--watch-interval", 1, workers=1, **parameters
+    )
+    wait_for(lambda: len(query(api, "task_runs", flow_runs=run)) == 5, 60)
+    run_here(config, tmp_path / "here", kind="fit", data=data)
+    served, here = ((tmp_path / each / "parameters.csv").read_text() for each in ("out", "here"))
+    assert served == here
+
+
 def test_work_pool_run_can_be_cancelled_and_resumed(api, tmp_path, unbroken):
     prefect(api, "work-pool", "create", "implicitda", "--type", "process")
     prefect(
         api, "deploy", "--all", "--no-prompt", "--prefect-file", "deploy/prefect.yaml", cwd=ROOT
     )
-    assert [each["work_pool_name"] for each in query(api, "deployments")] == ["implicitda"] * 3
+    assert [each["work_pool_name"] for each in query(api, "deployments")] == ["implicitda"] * 4
     parameters = {
         "study": steered_study(tmp_path),
         "out": tmp_path / "out",

@@ -29,7 +29,7 @@ def problem(model, steps, gap, kind="fixed"):
         size = Cost(window, starts, factors).size
         families = [split(rng.normal(size=(size, 3)), n, rng) for n in (1, 5)]
         return ChildCost(window, Belief.equally_weighted(starts, factors), families)
-    return Cost(window, starts, factors, forced=kind == "weak")
+    return Cost(window, starts, factors, lumped=None if kind == "weak" else starts[:0])
 
 
 @pytest.mark.parametrize("kind", ["fixed", "weak", "strong", "child"])

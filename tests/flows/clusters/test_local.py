@@ -19,6 +19,7 @@ from support import (
     background,
     command,
     descendants,
+    fit_files,
     held_worker,
     linear_study,
     run_here,
@@ -28,7 +29,7 @@ from support import (
     write_toml,
 )
 
-from implicitda.flows import run_study
+from implicitda.flows import run_fit, run_study
 from implicitda.flows.clusters.pool import open_pool
 from implicitda.flows.clusters.profile import load_profile
 from implicitda.models import InputError, lorenz63
@@ -158,7 +159,9 @@ def test_own_client_is_used_and_left_open(tmp_path, unbroken):
         Client(cluster) as client,
     ):
         results = run_study(steered_study(tmp_path), tmp_path / "out", client=client, report=False)
+        fitted = run_fit(*fit_files(tmp_path), tmp_path / "fit", client=client, report=False)
         assert client.submit(abs, -1).result() == 1
+    assert fitted["lower"] < fitted["estimate"] < fitted["upper"]
     assert results["error"].shape == (3, 5, 1)
     assert_same_results(tmp_path / "out", unbroken)
 

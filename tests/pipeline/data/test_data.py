@@ -14,9 +14,10 @@ from implicitda.filters import SIR, DivergenceError, ImplicitMixture
 from implicitda.models import InputError, Model, linear
 from implicitda.pipeline import CollapseWarning, assimilate
 from implicitda.pipeline.data.clock import Clock
-from implicitda.pipeline.data.config import DataOptions, load_assimilation
+from implicitda.pipeline.data.config import load_assimilation
 from implicitda.pipeline.data.job import assimilate_file
-from implicitda.pipeline.data.reading import read_series
+from implicitda.pipeline.reading.files import read_series
+from implicitda.pipeline.reading.options import DataOptions
 from implicitda.pipeline.store.folder import Folder
 
 # 1200.5 is there for its thousands, and is rightly called wild.

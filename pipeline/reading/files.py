@@ -9,10 +9,10 @@ import xarray as xr
 
 from implicitda.models.errors import InputError, require
 from implicitda.pipeline.config.validation import shorten, within
-from implicitda.pipeline.data.config import DataOptions
-from implicitda.pipeline.data.dates import read_dates
-from implicitda.pipeline.data.delimited import read_delimited
-from implicitda.pipeline.data.series import Series, columns_of, find_column
+from implicitda.pipeline.reading.dates import read_dates
+from implicitda.pipeline.reading.delimited import read_delimited
+from implicitda.pipeline.reading.options import DataOptions
+from implicitda.pipeline.reading.series import Series, columns_of, find_column
 
 MAX_NUMBERS = 250_000_000
 

@@ -15,10 +15,10 @@ import numpy as np
 from implicitda.models.errors import InputError, require
 from implicitda.pipeline.config.text import decode, read_bytes, unicode_encoding
 from implicitda.pipeline.config.validation import within
-from implicitda.pipeline.data.config import DataOptions
-from implicitda.pipeline.data.dates import read_dates
-from implicitda.pipeline.data.numerals import proven_mark, read_numbers, usual_mark
-from implicitda.pipeline.data.series import Series, find_column, normalised
+from implicitda.pipeline.reading.dates import read_dates
+from implicitda.pipeline.reading.numerals import proven_mark, read_numbers, usual_mark
+from implicitda.pipeline.reading.options import DataOptions
+from implicitda.pipeline.reading.series import Series, find_column, normalised
 
 if TYPE_CHECKING:
     from _csv import Reader

@@ -1,0 +1,75 @@
+"""A run's estimates as a labelled Dataset, with the warnings that go with them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from implicitda.filters.belief import DivergenceError
+from implicitda.pipeline.consistency import episodes
+from implicitda.pipeline.data.clock import show_time
+from implicitda.pipeline.data.diagnosis import component_names, describe_wild, diagnose
+from implicitda.pipeline.data.run import Run
+from implicitda.pipeline.store.layout import labels
+
+_BY_STATE = ("mean", "std", "smoothed_mean", "smoothed_std")
+_BY_TIME = (
+    *("ess", "log_likelihood", "iterations", "lost"),
+    *("innovation_statistic", "inflation", "restarted"),
+)
+
+
+def result_of(
+    run: Run, names: Sequence[str] = (), advance: Callable[[int, int], None] | None = None
+) -> tuple[xr.Dataset, list[Warning]]:
+    """Finish `run`. Warnings call the observed components by `names`, if there is one for each."""
+    planned, called = run.planned, component_names(names, run.model.observation_size)
+    try:
+        run.finish(advance)
+    except DivergenceError as error:
+        raise _explained(error, run, called) from None
+    columns = run.columns
+    sustained = episodes(columns["innovation_statistic"], columns["degrees"])
+    inconsistent = np.zeros(run.done, dtype=bool)
+    for episode in sustained:
+        inconsistent[episode.first : episode.last + 1] = True
+    result = xr.Dataset(
+        {
+            **{name: (("time", "state"), columns[name]) for name in _BY_STATE if name in columns},
+            **{name: ("time", columns[name]) for name in _BY_TIME},
+            "inconsistent": ("time", inconsistent),
+            "observations": (("time", "component"), planned.values),
+            **{name: (("time", "component"), columns[name]) for name in ("innovation", "rejected")},
+        },
+        coords=_coordinates(run),
+    )
+    if planned.errors is not None:
+        result["errors"] = ("time", "component"), planned.errors
+    if planned.inputs is not None:
+        result["inputs"] = ("time", "input"), planned.inputs
+    return result, list(diagnose(result, run.filter, sustained, columns["collapsed"], called))
+
+
+def _explained(error: DivergenceError, run: Run, names: Sequence[str]) -> DivergenceError:
+    times, columns = run.planned.times, run.columns
+    row = min(run.done + run.filter.observations_per_window, len(times)) - 1
+    failure = DivergenceError.at(error.step, show_time(times[row]), error.cause)
+    used = np.where(columns["rejected"], np.nan, columns["innovation"])
+    if wild := describe_wild(used, times, names):
+        failure.args = (f"{failure}. Before that, {wild}",)
+    return failure
+
+
+def _coordinates(run: Run) -> dict[str, Any]:
+    model, planned = run.model, run.planned
+    fields = [field.name for field in model.fields for _ in range(field.size)]
+    return {
+        "time": planned.times,
+        "step": ("time", run.columns["step"]),
+        "is_forecast": ("time", np.arange(run.done) >= run.done - planned.forecast),
+        "state": labels(model.variables),
+        "field": ("state", labels(fields)),
+        "position": ("state", np.hstack([field.coordinates for field in model.fields])),
+        "component": np.arange(model.observation_size),
+    }

@@ -1,0 +1,60 @@
+"""The log likelihood of a builder's parameters, as one filter estimates it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from implicitda.filters.base import Filter
+from implicitda.filters.belief import DivergenceError
+from implicitda.filters.stream import Stream
+from implicitda.models.arrays import Array
+from implicitda.models.errors import require
+from implicitda.models.model import Model
+from implicitda.pipeline.config.filter_spec import FilterSpec
+from implicitda.pipeline.config.model_spec import ModelSpec
+from implicitda.pipeline.data.result import result_of
+from implicitda.pipeline.data.run import Run
+from implicitda.pipeline.data.schedule import Schedule
+from implicitda.pipeline.fitting.parameters import Space
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """`columns` name the observed components."""
+
+    spec: ModelSpec
+    space: Space
+    method: Filter | FilterSpec
+    planned: Schedule
+    columns: list[str]
+
+    def __post_init__(self) -> None:
+        require(np.isfinite(self.planned.values).any(), "every value is missing; give data to fit")
+
+    @property
+    def filter(self) -> Filter:
+        return self.method.build() if isinstance(self.method, FilterSpec) else self.method
+
+    def model(self, point: Array) -> Model:
+        return self.spec.with_checked(self.space.arguments(point)).build()
+
+    def at(self, point: Array, rng: np.random.Generator) -> float:
+        """Raises whatever the model or the filter does."""
+        model, filter = self.model(point), self.filter
+        if scan := filter.at_once(model, self.planned, smooth=False):
+            return float(scan.log_likelihoods.sum())
+        estimates = Stream(model, filter, rng).run(self.planned.rows(model.time_step))
+        return sum(each.log_likelihood for each in estimates)
+
+    def __call__(self, point: Array, rng: np.random.Generator) -> float:
+        """Minus infinity where the builder refuses the point, or the model blows up."""
+        try:
+            with np.errstate(all="ignore"):
+                return self.at(point, rng)
+        except (DivergenceError, ValueError, ArithmeticError):
+            return -np.inf
+
+    def doubts(self, point: Array, rng: np.random.Generator) -> list[str]:
+        """What `assimilate` would warn of."""
+        run = Run(self.model(point), self.filter, self.planned, rng)
+        return list(map(str, result_of(run, self.columns)[1]))

@@ -1,0 +1,1 @@
+"""Users' files and arrays, read into a `Series` of times and values. It imports only `config`."""
