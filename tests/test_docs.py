@@ -1,5 +1,6 @@
 """The examples, the README's commands and the docs' snippets, run as they are written."""
 
+from implicitda.pipeline.fitting.tasks import Sampling, Search
 import re
 import shlex
 import shutil
@@ -36,6 +37,7 @@ def test_readme_commands_on_the_examples(checkout):
     shown = ""
     for line in (each for each in lines if "examples/" in each):
         program, *arguments = shlex.split(line.removeprefix("uv run "), comments=True)
+        arguments += ["--degree", 3] * ("igrf" in line)
         shown += succeed(*arguments, program=program, cwd=checkout)
     assert "Note: the model has no adjoint" in shown
     assert re.search(r"^2025 .*\d", shown, re.M)
@@ -66,6 +68,7 @@ def test_every_name_that_users_type_or_read_is_documented():
         "studies.md": presets(),
         "operations.md": [key for each in profiles for key in each.model_fields],
         "own-data.md": DataOptions.model_fields,
+        "fitting.md": [*Sampling.model_fields, *Search.model_fields],
         "format.md": [*VARIABLES, *SUMMARY_COLUMNS],
     }
     for page, names in expected.items():

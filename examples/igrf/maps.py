@@ -37,6 +37,6 @@ def draw_change(indices, change, covariance, years) -> Figure:
         each.set_yticks(np.radians([-60, -30, 0, 30, 60]))
         each.grid(color="0.3", lw=0.3)
     sizes = np.abs(mean / std)
-    axes[1].contourf(longitudes, latitudes, sizes, [0, 2], colors="none", hatches=["...."])
+    axes[1].contourf(longitudes, latitudes, sizes, [0, 2], colors="none", hatches=[".."])
     axes[1].set_xlabel("dotted where the sign is in doubt")
     return figure
