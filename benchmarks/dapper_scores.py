@@ -20,6 +20,7 @@ def main() -> None:
         import dapper.da_methods
         import dapper.mods as modelling
         import dapper.tools.progressbar
+        from dapper.tools.localization import nd_Id_localization
 
         dapper.tools.progressbar.disable_progbar = True
         dapper.tools.progressbar.disable_user_interaction = True
@@ -27,6 +28,14 @@ def main() -> None:
         problem.tseq = modelling.Chronology(
             problem.tseq.dt, dko=gap, K=truths.shape[1] - 1, BurnIn=0
         )
+        if (size := truths.shape[2]) != problem.Nx:  # the same set-up on a longer ring
+            seen = modelling.Id_Obs(size) | {
+                "noise": 1,
+                "localizer": nd_Id_localization((size,), (2,)),
+            }
+            dynamics = {"M": size, "model": problem.Dyn.model, "noise": 0}
+            prior = modelling.GaussRV(M=size, C=0.001)
+            problem = modelling.HiddenMarkovModel(dynamics, seen, problem.tseq, prior)
         problem.X0 = modelling.GaussRV(mu=twins["initial_mean"], C=problem.X0.C)
         for number, (truth, observed) in enumerate(zip(truths, data, strict=True)):
             dapper.set_seed(number + 1)

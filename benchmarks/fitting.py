@@ -99,7 +99,7 @@ def particles():
 def geomagnetic_parameters():
     twin = simulate_twin(geomagnetic(), 0, 0, 100, 10)
     unknown = {"noise_b": {"start": 0.4, "lower": 0}, "diffusivity": {"start": 2.0, "lower": 0}}
-    found = fit(geomagnetic, "implicit-mixture", twin.data, unknown, gap=10, starts=2)
+    found = fit(geomagnetic, "implicit-mixture", twin.data, unknown, gap=10, starts=1)
     print(found[["estimate", "standard_error", "lower", "upper"]].to_pandas())
     print("Both are 1 in truth. Noise of the log likelihood:", found["log_likelihood_noise"].item())
 

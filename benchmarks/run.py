@@ -11,6 +11,8 @@ from pathlib import Path
 
 import fitting
 import kills
+import large
+import local
 import other_models
 import paper
 import scaling
@@ -23,7 +25,9 @@ from implicitda.pipeline.batches.process import one_thread
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument(
-        "parts", nargs="*", help="speed, scaling, scoreboard, others, fitting, paper or kills"
+        "parts",
+        nargs="*",
+        help="speed, scaling, scoreboard, others, local, large, fitting, paper or kills",
     )
     parser.add_argument("--twins", type=int, default=12, help="for speed")
     parser.add_argument("--kills", type=int, default=50, help="for kills")
@@ -38,6 +42,8 @@ def main() -> None:
             "scoreboard": lambda: scoreboard.write(options.out or Path("results/scoreboard")),
             "others": lambda: other_models.compare(options.out or Path("results/others")),
             "fitting": fitting.main,
+            "local": lambda: local.main(options.out or Path("results/local")),
+            "large": lambda: large.main(scratch),
             "kills": lambda: kills.kill_and_resume(scratch, options.kills),
         }
         if unknown := set(options.parts) - set(parts):

@@ -60,28 +60,33 @@ def ours(preset: str, out: Path, workers: int | None) -> xr.Dataset:
     return results[names].load()
 
 
+def run_dapper(model, seed, gap, steps, burn_in, count, method) -> np.ndarray:
+    """`method` is DAPPER's module for the set-up, the method's name and its options."""
+    twins = [simulate_twin(model, seed, number, steps, 1) for number in range(count)]
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "twins.npz"
+        np.savez(
+            file,
+            truths=[np.vstack([model.initial_mean, each.states]) for each in twins],
+            data=[each.data[gap - 1 :: gap] for each in twins],
+            initial_mean=model.initial_mean,
+            gap=gap,
+            burn_in=burn_in,
+        )
+        command = dapper_command("dapper_scores.py", file, json.dumps(method))
+        return np.array(json.loads(subprocess.check_output(command, env=dapper_environment())))
+
+
 def theirs(preset: str, name: str, out: Path) -> np.ndarray:
     """Each twin's score and CPU seconds; a run that failed has NaN."""
     kept = out / f"{preset}, {name}.json"
     if not kept.exists():
         study = load_study(read_config(preset))
         model, protocol, gap = study.model.build(), study.protocol, study.sweep["gap"][0]
-        twins = [
-            simulate_twin(model, protocol.seed, i, protocol.steps, 1) for i in range(study.twins)
-        ]
         set_up, methods = PEERS[preset]
-        with tempfile.TemporaryDirectory() as folder:
-            file = Path(folder) / "twins.npz"
-            np.savez(
-                file,
-                truths=[np.vstack([model.initial_mean, each.states]) for each in twins],
-                data=[each.data[gap - 1 :: gap] for each in twins],
-                initial_mean=model.initial_mean,
-                gap=gap,
-                burn_in=protocol.burn_in,
-            )
-            command = dapper_command("dapper_scores.py", file, json.dumps([set_up, *methods[name]]))
-            kept.write_bytes(subprocess.check_output(command, env=dapper_environment()))
+        lengths = gap, protocol.steps, protocol.burn_in
+        found = run_dapper(model, protocol.seed, *lengths, study.twins, [set_up, *methods[name]])
+        kept.write_text(json.dumps(found.tolist()))
     return np.array(json.loads(kept.read_text()))
 
 

@@ -10,7 +10,9 @@ from implicitda.filters.belief import Belief, DivergenceError, Estimate
 from implicitda.filters.enkf import EnKF
 from implicitda.filters.families.particle import ParticleFilter, Proposal
 from implicitda.filters.implicit import Implicit, ImplicitDescent, ImplicitSimplified
+from implicitda.filters.implicit_ensemble import ImplicitEnsemble
 from implicitda.filters.kalman import Kalman
+from implicitda.filters.letkf import LETKF
 from implicitda.filters.mixture import ImplicitMixture
 from implicitda.filters.sir import SIR
 from implicitda.filters.stream import Stream
@@ -18,6 +20,7 @@ from implicitda.filters.variational import StrongVariational, WeakVariational
 from implicitda.filters.window import Window
 
 __all__ = [
+    "LETKF",
     "SIR",
     "Belief",
     "DivergenceError",
@@ -26,6 +29,7 @@ __all__ = [
     "Filter",
     "Implicit",
     "ImplicitDescent",
+    "ImplicitEnsemble",
     "ImplicitMixture",
     "ImplicitSimplified",
     "Kalman",

@@ -17,6 +17,7 @@ from implicitda.models.model import Model
 
 MAX_ENSEMBLE_NUMBERS = 500_000_000
 _MOST_FOR_OWN_DENSITY = 100
+_LOCAL_SIZE = 900
 
 
 def _not_a_flag(value: Any) -> Any:
@@ -54,6 +55,7 @@ class Filter(BaseModel):
     minimises: ClassVar[bool] = False
     _smooths: ClassVar[bool] = False
     _linearises: ClassVar[bool] = False
+    _reruns: ClassVar[bool] = False
     _needs_gaussian_errors: ClassVar[bool] = False
 
     outlier_threshold: Annotated[float, Field(ge=1)] | None = None
@@ -84,8 +86,21 @@ class Filter(BaseModel):
     def notes(self, model: Model) -> list[str]:
         """What a user should know before running this filter on `model`."""
         is_slow = self.minimises and not (model.has_adjoint or model.has_tangent)
-        notes = [cost_of_differences(model)] * is_slow + self.cautions(model)
+        notes = [cost_of_differences(model)] * is_slow + self.advice(model) + self.cautions(model)
         return [f"Note: {each}." for each in notes]
+
+    def advice(self, model: Model) -> list[str]:
+        """The notes that name a better choice."""
+        return []
+
+    def advice_without_localisation(self, model: Model) -> list[str]:
+        is_few = model.geometry is not None and model.size > max(
+            _LOCAL_SIZE, 10 * self.ensemble_size
+        )
+        return [
+            f"{self.ensemble_size} members can seldom follow {model.size:,} variables without "
+            "localisation; use implicit-ensemble or letkf, with a radius"
+        ] * is_few
 
     def cautions(self, model: Model) -> list[str]:
         """The notes that put the result in doubt."""
@@ -98,9 +113,14 @@ class Filter(BaseModel):
         """Refuse a model that this filter would get wrong, or could not hold."""
         refuse_faults(model)
         require(
-            not (model.draws_own_noise and (self.minimises or self._linearises)),
+            not ((self.minimises or self._linearises) and model.is_too_large_to_be_dense),
+            f"this filter works with dense matrices, too large for {model.size:,} variables; "
+            "use implicit-ensemble or letkf, with a radius",
+        )
+        require(
+            not (model.draws_own_noise and (self.minimises or self._linearises or self._reruns)),
             "step draws its own noise, and this filter needs one that gives the same result "
-            "twice. Use sir or enkf, or move the noise into noise_factor",
+            "twice. Use sir, enkf or letkf, or move the noise into noise_factor",
         )
         require(
             model.sensor.is_gaussian or not self._needs_gaussian_errors,
@@ -121,7 +141,7 @@ class Filter(BaseModel):
             self.numbers_held(model) <= MAX_ENSEMBLE_NUMBERS,
             f"particles = {self.ensemble_size:,} on {model.size:,} variables would hold "
             f"{self.numbers_held(model):,} numbers; the limit is {MAX_ENSEMBLE_NUMBERS:,}, so use "
-            "fewer particles or a smaller state",
+            "fewer particles, which implicit-ensemble and letkf allow, or a smaller state",
         )
 
     def at_once(self, model: Model, observed: Observed, smooth: bool) -> Scan | None:

@@ -64,7 +64,8 @@ class Belief:
     @classmethod
     def prior(cls, model: Model) -> "Belief":
         """The model's prior, as one Gaussian."""
-        return cls.equally_weighted(model.initial_mean[None], model.initial_factor.T[None])
+        prior = model.prior.moments
+        return cls.equally_weighted(prior.typical[None], prior.rows.dense[None])
 
     @cached_property
     def support(self) -> "Belief":
@@ -119,13 +120,16 @@ class Link:
 
     Component j and row i of `earlier` go with those of `later`. `earlier` is measured from the mean
     of that estimate, whose spread was multiplied by `widening` before the window began. With
-    `is_sample` they are particles, which need not be near a Gaussian.
+    `is_sample` they are particles, which need not be near a Gaussian. With a `radius` they are a
+    local ensemble's members, which were then mixed by `rotation`.
     """
 
     earlier: Belief
     later: Belief
     widening: Array | float = 1.0
     is_sample: bool = False
+    radius: float | None = None
+    rotation: Array | None = None
 
     @classmethod
     def of_members(cls, earlier: Array, later: Array) -> "Link":

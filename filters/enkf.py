@@ -7,9 +7,10 @@ import numpy as np
 from pydantic import Field
 
 from implicitda.filters.base import Whole
-from implicitda.filters.belief import Belief, DivergenceError, Link
+from implicitda.filters.belief import Belief, Link
 from implicitda.filters.families.inflating import Analysis, Inflating
 from implicitda.filters.innovations.forecast import Forecast
+from implicitda.filters.numerics.members import rotated, sound_rows
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
@@ -51,13 +52,8 @@ class EnKF(Inflating):
         starts = belief.centres
         members = window.free_run(starts, 0, window.length, rng)
         residuals = likelihood.ensemble_residuals(members)
-        sound = np.isfinite(np.vecdot(members, members) + np.vecdot(residuals, residuals))
-        if not sound.any():
-            raise DivergenceError("every member blew up")
-        if not sound.all():
-            rows = np.where(
-                sound, np.arange(len(sound)), rng.choice(np.flatnonzero(sound), len(sound))
-            )
+        rows, lost = sound_rows(members, residuals, rng)
+        if lost:
             starts, members, residuals = starts[rows], members[rows], residuals[rows]
         misfit = residuals.mean(axis=0)
         spread = residuals - misfit
@@ -70,7 +66,7 @@ class EnKF(Inflating):
             pair = [np.add(*move(each)) for each in pair]
             mean, anomalies = move(members)
             if self.rotate:
-                anomalies = _rotated(anomalies, rng)
+                anomalies = rotated(anomalies, rng)
             if (inflation := self.fixed_inflation(window)) != 1:
                 anomalies *= inflation
             anomalies += mean
@@ -78,12 +74,15 @@ class EnKF(Inflating):
         estimates = window.estimates(
             [posterior],
             likelihood.log_normaliser + fit,
-            lost=int((~sound).sum()),
+            lost=lost,
             innovations=forecast.innovations(window, square),
             links=[Link.of_members(*pair)] if pair else None,
         )
         before = prior.std if self.is_self_tuning else posterior.std
         return Analysis(estimates, forecast, before / posterior.std)
+
+    def advice(self, model: Model) -> list[str]:
+        return self.advice_without_localisation(model)
 
     def work(self, model: Model, gap: int) -> tuple[float, float]:
         return self.particles * (1 + 1.5 / gap), 1 + 5 / gap
@@ -145,14 +144,3 @@ def _gain(misfits: Array, forecast: Forecast) -> tuple[Callable[[Array], Array],
     square = float(best @ best + left @ left)
     fit = float(-np.log(np.diag(root[0])).sum() - square / 2)
     return lambda rows: np.linalg.multi_dot([misfits, weights, rows]), fit, square
-
-
-def _rotated(anomalies: Array, rng: np.random.Generator) -> Array:
-    """Anomalies with the same covariance and zero mean, in a uniformly random orientation."""
-    count, size = anomalies.shape
-    _, values, axes = np.linalg.svd(anomalies, full_matrices=False)
-    rank = min(count - 1, size)
-    normals = rng.standard_normal((count, rank))
-    frame, triangle = np.linalg.qr(normals - normals.mean(axis=0))
-    rotated: Array = frame * (np.sign(np.diag(triangle)) * values[:rank]) @ axes[:rank]
-    return rotated

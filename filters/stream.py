@@ -75,9 +75,11 @@ class Stream:
         Each has a `step`, `time`, `mean` and `std`, and comes as soon as those rows have.
         """
         self.filter.check_smooths(lag)
-        smoother = Smoother(lag, self.belief)
-        yield from filter(None, map(smoother.add, self.estimates(observations, wants_links=True)))
-        yield from smoother.remaining()
+        smoother, geometry = Smoother(lag, self.belief), self.model.geometry
+        for estimate in self.estimates(observations, wants_links=True):
+            if smoothed := smoother.add(estimate, geometry):
+                yield smoothed
+        yield from smoother.remaining(geometry)
 
     def snapshot(self) -> dict[str, Any]:
         """All that the stream has learnt, in plain values, arrays and records."""

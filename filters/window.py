@@ -2,16 +2,60 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import numpy as np
 
 from implicitda.filters.belief import Belief, Estimate, Innovation, Link, Observation
-from implicitda.models.arrays import Array
+from implicitda.models.arrays import Array, Indices
 from implicitda.models.model import Model
 from implicitda.models.observing.likelihood import Likelihood
 
 _FEWEST_ROWS = 40
+_LARGE = 5000
 _CACHED_NUMBERS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Leg:
+    """A window's steps, kept so that they can be run again from other `members` `(N, m)`.
+
+    `forcing` `(steps, N, m)` is what the noise added to each; it has no steps if there is none.
+    """
+
+    start: int
+    length: int
+    times: Array | None
+    inputs: Array | None
+    members: Array
+    forcing: Array
+
+    @property
+    def width(self) -> int:
+        return 1 + len(self.forcing)
+
+    @staticmethod
+    def stacked(first: Array, legs: Sequence["Leg"]) -> Array:
+        """`(m, any, N)`: the members `first`, and then each leg's members and forcing."""
+        parts = [first[None], *(each for leg in legs for each in (leg.members[None], leg.forcing))]
+        fields = np.empty((first.shape[1], sum(map(len, parts)), len(first)))
+        return np.concatenate([each.transpose(2, 0, 1) for each in parts], axis=1, out=fields)
+
+    @staticmethod
+    def filled(legs: Sequence["Leg"], fields: Array) -> tuple["Leg", ...]:
+        """The way back, for the fields after the first."""
+        ends = accumulate(leg.width for leg in legs)
+        parts = (
+            fields[:, e - leg.width : e].transpose(1, 2, 0).copy()
+            for leg, e in zip(legs, ends, strict=True)
+        )
+        return tuple(
+            replace(leg, members=part[0], forcing=part[1:])
+            for leg, part in zip(legs, parts, strict=True)
+        )
+
+    def of_members(self, rows: Indices) -> "Leg":
+        return replace(self, members=self.members[rows], forcing=self.forcing[:, rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,18 +107,43 @@ class Window:
     def log_normaliser(self) -> float:
         return sum(likelihood.log_normaliser for likelihood in self.likelihoods)
 
+    @property
+    def block_rows(self) -> int:
+        """How many states to step at once: enough for BLAS, and few enough for the cache."""
+        size = self.model.size
+        return max(_CACHED_NUMBERS // size, _FEWEST_ROWS if size <= _LARGE else 1)
+
     def free_run(self, states: Array, first: int, last: int, rng: np.random.Generator) -> Array:
         """Run the noisy model from offset `first` to offset `last`."""
         if first == last:
             return states
         result = np.empty_like(states)
         # Each block takes all its steps while it is in cache.
-        rows = max(_FEWEST_ROWS, _CACHED_NUMBERS // self.model.size)
+        rows = self.block_rows
         for start in range(0, len(states), rows):
             block = states[start : start + rows]
             for index in range(self.start + first, self.start + last):
                 block = self.model.noisy_step(block, index, rng)
             result[start : start + rows] = block
+        return result
+
+    def leg(self, members: Array, forcing: Array | None = None) -> Leg:
+        timeline, none = self.model.timeline, np.zeros((0, *members.shape))
+        noise = none if forcing is None else forcing
+        return Leg(self.start, self.length, timeline.times, timeline.held, members, noise)
+
+    def forced_run(self, leg: Leg) -> Array:
+        """The members at the end of `leg`, which may be an earlier window's."""
+        model, result = self.model, np.empty_like(leg.members)
+        model = model.along(leg.start, leg.times, leg.inputs)
+        for first in range(0, len(result), self.block_rows):
+            rows = slice(first, first + self.block_rows)
+            block = leg.members[rows]
+            for offset in range(leg.length):
+                block = model.advance(block, leg.start + offset)
+                if len(leg.forcing):
+                    block = block + leg.forcing[offset, rows]
+            result[rows] = block
         return result
 
     def estimates(

@@ -1,5 +1,6 @@
 """Array types, and checked conversion of what users pass as vectors and covariances."""
 
+import sys
 from collections.abc import Sequence
 from math import prod
 from typing import Any
@@ -12,9 +13,15 @@ from implicitda.models.errors import InputError, require
 Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+Sparse = Any
+"""One of scipy's sparse arrays, which have no types."""
 
 EIGENVALUE_THRESHOLD = 1e-12
-_ROUNDING = 1e-8
+ROUNDING = 1e-8
+# Up to this many rows and columns, a dense matrix is the quicker.
+SMALL = 200
+# A matrix that was not given dense is never made so past this many numbers.
+MOST_DENSE_NUMBERS = 64_000_000
 
 
 def as_finite(name: str, value: Any) -> Array:
@@ -58,7 +65,7 @@ def as_covariance(name: str, value: ArrayLike, size: int) -> Array:
         return np.diag(as_vector(name, value, size))
     matrix = as_matrix(name, value, size, size)
     scale = np.sqrt(np.abs(np.diag(matrix)))
-    excess = np.abs(matrix - matrix.T) - _ROUNDING * np.outer(scale, scale)
+    excess = np.abs(matrix - matrix.T) - ROUNDING * np.outer(scale, scale)
     row, column = np.unravel_index(excess.argmax(), matrix.shape)
     require(
         excess[row, column] <= 0,
@@ -68,59 +75,11 @@ def as_covariance(name: str, value: ArrayLike, size: int) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def covariance_factor(
-    name: str, value: ArrayLike, size: int, threshold: float = EIGENVALUE_THRESHOLD
-) -> Array:
-    """Return G, `(size, rank)`, with G Gᵀ the covariance less its negligible directions.
-
-    Eigenvalues up to `threshold` times the largest count as zero.
-    """
-    covariance = as_covariance(name, value, size)
-    # Signs are judged on the correlations, so that a variable in small units cannot hide.
-    scale = np.sqrt(np.abs(np.diag(covariance)))
-    scale[scale == 0] = scale.max() or 1.0
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    if values[0] < -_ROUNDING * max(values[-1], 1.0):
-        raise InputError(
-            f"{name} has a negative eigenvalue ({np.linalg.eigvalsh(covariance)[0]:.3g}); "
-            "no variance may be negative and no correlation may exceed 1"
-        )
-    if threshold > EIGENVALUE_THRESHOLD:
-        scale = np.ones(size)
-        values, vectors = np.linalg.eigh(covariance)
-    kept = np.flatnonzero(values > threshold * max(values[-1], 0.0))[::-1]
-    factor: Array = scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
-    factor[np.diag(covariance) == 0] = 0.0
-    return factor
-
-
-def times(rows: Array, matrix: Array) -> Array:
+def times(rows: Array, matrix: Array | Sparse) -> Array:
     """`rows @ matrix` as one BLAS call, however many leading axes `rows` has."""
     leading = rows.shape[:-1]
-    product = rows.reshape(prod(leading), rows.shape[-1]) @ matrix
+    product: Array = rows.reshape(prod(leading), rows.shape[-1]) @ matrix
     return product.reshape(*leading, matrix.shape[1])
-
-
-def selection(name: str, indices: Sequence[int] | None, size: int) -> Array:
-    """The rows of the identity at `indices`; by default all."""
-    if indices is None:
-        return np.eye(size)
-    require(all(0 <= i < size for i in indices), f"{name} must list indices from 0 to {size - 1}")
-    return np.eye(size)[list(indices)]
-
-
-def covariance_roots(covariances: Array) -> Array:
-    """Rows S with SᵀS each of `(..., m, m)`. They change smoothly with it, and keep its size."""
-    scale = np.sqrt(np.abs(np.diagonal(covariances, axis1=-2, axis2=-1)))[..., None, :]
-    safe = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(covariances / safe / safe.mT)
-    require(
-        values.min() >= -_ROUNDING * values.shape[-1],
-        "noise_covariance has a negative eigenvalue; no variance may be negative and no "
-        "correlation may exceed 1",
-    )
-    values[values < EIGENVALUE_THRESHOLD] = 0.0
-    return np.asarray((vectors * np.sqrt(values)[..., None, :]) @ vectors.mT * scale)
 
 
 class Sealed(np.ndarray[Any, np.dtype[np.float64]]):
@@ -153,3 +112,44 @@ class Sealed(np.ndarray[Any, np.dtype[np.float64]]):
         if targets and not (targets[0] is inputs[0] is self and not self.flags.writeable):
             options["out"] = tuple(map(plain, targets))
         return getattr(ufunc, method)(*map(plain, inputs), **options)
+
+
+def is_sparse(value: object) -> bool:
+    """scipy.sparse is slow to import, and whoever made such a matrix has done so."""
+    return "scipy.sparse" in sys.modules and bool(sys.modules["scipy.sparse"].issparse(value))
+
+
+def as_sparse(name: str, value: Any, rows: int | None, columns: int | None) -> Sparse:
+    from scipy.sparse import csr_array
+
+    matrix = csr_array(value, dtype=np.float64, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    require(np.isfinite(matrix.data).all(), f"{name} holds NaN or infinity; give finite numbers")
+    require(
+        matrix.ndim == 2 and rows in (None, matrix.shape[0]) and columns in (None, matrix.shape[1]),
+        f"{name} has shape {matrix.shape}; it must be ({rows or 'any'}, {columns or 'any'})",
+    )
+    return matrix
+
+
+def as_indices(name: str, indices: Any, size: int) -> Indices:
+    found = np.atleast_1d(np.asarray(indices))
+    require(
+        found.ndim == 1
+        and (found.dtype.kind in "iu" or not found.size)
+        and ((found >= 0) & (found < size)).all(),
+        f"{name} must list indices from 0 to {size - 1}",
+    )
+    return found.astype(np.intp)
+
+
+def selection(name: str, indices: Sequence[int] | Indices | None, size: int) -> Array | Sparse:
+    """The rows of the identity at `indices`, by default all; sparse, unless they are few."""
+    chosen = np.arange(size) if indices is None else as_indices(name, indices, size)
+    if len(chosen) * size <= SMALL**2:
+        return (chosen[:, None] == np.arange(size)).astype(np.float64)
+    from scipy.sparse import csr_array
+
+    entries = np.ones(len(chosen)), chosen, np.arange(len(chosen) + 1)
+    return csr_array(entries, shape=(len(chosen), size))

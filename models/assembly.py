@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from implicitda.models.arrays import EIGENVALUE_THRESHOLD, Array, as_vector
+from implicitda.models.arrays import Array
 from implicitda.models.dynamics import Dynamics
 from implicitda.models.errors import require
 from implicitda.models.fields import as_fields
 from implicitda.models.functions import Asking, adapt, probe_states
-from implicitda.models.noise import as_factor, as_noise
+from implicitda.models.geometry import as_geometry
 from implicitda.models.observing.assembly import as_sensor
 from implicitda.models.timeline import Timeline
+from implicitda.models.uncertainty.noise import as_noise
+from implicitda.models.uncertainty.prior import as_prior
 
 
 def assemble(given: dict[str, Any]) -> dict[str, Any]:
@@ -23,16 +25,15 @@ def assemble(given: dict[str, Any]) -> dict[str, Any]:
     require(longest >= time_step, f"longest_step must be at least time_step, not {longest}")
     require(0 <= threshold < 1, "eigenvalue_threshold must lie in [0, 1)")
     timeline = Timeline(float(time_step), given["inputs"])
-    mean = as_vector("initial_mean", given["initial_mean"])
-    size = mean.size
-    prior = as_factor(
-        "initial", given["initial_factor"], given["initial_covariance"], size, EIGENVALUE_THRESHOLD
+    prior = as_prior(
+        *(given[f"initial_{each}"] for each in ("mean", "factor", "covariance", "samples"))
     )
-    probe = probe_states(mean, _typical_sizes(mean, prior))
+    mean, size, spread = prior.typical, prior.typical.size, prior.spread
+    geometry = as_geometry(given["positions"], given["period"], given["distance"], size)
+    probe = probe_states(mean, _typical_sizes(mean, spread))
     noise = as_noise(given["noise_factor"], given["noise_covariance"], threshold, probe, timeline)
-    rows = noise.rows(mean[None], timeline.at(0))
-    first_factor = np.ascontiguousarray((rows[0] if noise.depends_on_state else rows).T)
-    scale = _typical_sizes(mean, np.hstack([prior, first_factor]))
+    first_noise = noise.rows(mean[None], timeline.at(0))
+    scale = _typical_sizes(mean, np.hypot(spread, first_noise.norms))
     probe = probe_states(mean, scale)
 
     step = adapt("step", given["step"], probe, given["batched"], timeline)
@@ -42,14 +43,15 @@ def assemble(given: dict[str, Any]) -> dict[str, Any]:
         None if given[name] is None else Asking.of(given[name], 3)
         for name in ("tangent", "adjoint")
     )
-    sensor = as_sensor(given, probe, scale, timeline)
+    sensor = as_sensor(given, probe, scale, timeline, geometry)
     return _names(given, size) | {
         "size": size,
-        "rank": first_factor.shape[1],
+        "rank": first_noise.rank,
         "time_step": timeline.time_step,
         "longest_step": float(longest),
         "initial_mean": mean,
-        "initial_factor": prior,
+        "prior": prior,
+        "geometry": geometry,
         "step": step,
         "observe": sensor.observe,
         "observation_size": sensor.size,
@@ -60,7 +62,7 @@ def assemble(given: dict[str, Any]) -> dict[str, Any]:
         "_timeline": timeline,
         "_dynamics": Dynamics(step, tangent, adjoint, scale),
         "_noise": noise,
-        "_first_factor": first_factor,
+        "_first_noise": first_noise,
     }
 
 
@@ -79,6 +81,6 @@ def _names(given: dict[str, Any], size: int) -> dict[str, Any]:
     return {"fields": fields, "field_slices": slices, "variables": variables}
 
 
-def _typical_sizes(mean: Array, factor: Array) -> Array:
-    sizes = np.maximum(np.abs(mean), np.linalg.norm(factor, axis=1))
+def _typical_sizes(mean: Array, spread: Array) -> Array:
+    sizes = np.maximum(np.abs(mean), spread)
     return np.where(sizes > 0, sizes, sizes.max() or 1.0)

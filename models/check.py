@@ -109,7 +109,7 @@ def _step(model: Model, states: Array) -> _Verdict:
         return _behaviour(model.step, states)
     if model.step.is_random or model.step.mixes:
         return "error", _UNSEEDED if model.step.is_random else _SHARED_NOISE
-    return "note", "it draws its own noise, so only sir and enkf can run it"
+    return "note", "it draws its own noise, so only sir, enkf and letkf can run it"
 
 
 def cost_of_differences(model: Model) -> str:

@@ -11,20 +11,31 @@ is full noise and rank 0 a perfect model. Nothing in the package inverts G Gᵀ.
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
+from math import prod
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from implicitda.models.arrays import EIGENVALUE_THRESHOLD, Array, Sealed
+from implicitda.models.arrays import (
+    EIGENVALUE_THRESHOLD,
+    MOST_DENSE_NUMBERS,
+    Array,
+    Sealed,
+    Sparse,
+    is_sparse,
+)
 from implicitda.models.assembly import assemble
 from implicitda.models.dynamics import Dynamics, Unchanging
 from implicitda.models.errors import InputError, require
 from implicitda.models.fields import Field, FieldsLike
 from implicitda.models.functions import Batched, StateFunction
-from implicitda.models.noise import Constant, Noise, NoiseLike
+from implicitda.models.geometry import Geometry
 from implicitda.models.observing.sensor import Sensor
 from implicitda.models.timeline import Inputs, Timeline
+from implicitda.models.uncertainty.noise import Constant, Noise, NoiseLike
+from implicitda.models.uncertainty.prior import Gaussian, Prior
+from implicitda.models.uncertainty.rows import DenseRows, Rows
 
 ErrorDistribution = Literal["gaussian", "student-t", "laplace", "poisson"]
 
@@ -32,12 +43,23 @@ ErrorDistribution = Literal["gaussian", "student-t", "laplace", "poisson"]
 _VOIDS = {
     "noise_factor": ["noise_covariance"],
     "noise_covariance": ["noise_factor"],
-    "initial_factor": ["initial_covariance"],
-    "initial_covariance": ["initial_factor"],
+    "initial_factor": ["initial_covariance", "initial_samples"],
+    "initial_covariance": ["initial_factor", "initial_samples"],
+    "initial_samples": ["initial_factor", "initial_covariance"],
     "step": ["tangent", "adjoint"],
-    "observation": ["observation_jacobian", "observation_offset"],
+    "observation": ["observation_jacobian", "observation_offset", "observation_indices"],
+    "observation_indices": ["observation_jacobian", "observation_offset", "observation"],
 }
-_DERIVED = {"size", "rank", "field_slices", "has_tangent", "has_adjoint", "sensor"}
+_DERIVED = {
+    "size",
+    "rank",
+    "field_slices",
+    "has_tangent",
+    "has_adjoint",
+    "sensor",
+    "prior",
+    "geometry",
+}
 
 
 class Model:
@@ -57,6 +79,12 @@ class Model:
     Errors follow `observation_distribution`, or `observation_log_density(states, values, time)`
     gives `log p(z | x)` itself, for `observation_size` values. `observation_period` marks angles.
 
+    For a large state, any matrix may be one of scipy's sparse ones, `observation_indices` may list
+    the variables that are seen, and `initial_samples` may be states `(n, m)` or a function of
+    `(rng, count)`. Local filters need `positions`, `(m,)` or `(m, dimensions)`, and for an
+    observation that is a function, `observation_positions`. Distances wrap around any `period`,
+    unless `distance(first, second)` gives them, row by row.
+
     `tangent` and `adjoint` map `(states (n, m), time, vectors (n, q, m))` to `(n, q, m)`, and
     `observation_jacobian` maps `(states, time)` to `(n, k, m)`. Differences stand in for any that
     is left out.
@@ -69,7 +97,8 @@ class Model:
     time_step: float
     longest_step: float
     initial_mean: Array
-    initial_factor: Array
+    prior: Prior
+    geometry: Geometry | None
     fields: tuple[Field, ...]
     field_slices: dict[str, slice]
     variables: tuple[str, ...]
@@ -83,19 +112,21 @@ class Model:
     _timeline: Timeline
     _dynamics: Dynamics
     _noise: Noise
-    _first_factor: Array
+    _first_noise: Rows
 
     def __init__(
         self,
         *,
         step: Callable[..., Any],
-        initial_mean: ArrayLike,
+        initial_mean: ArrayLike | None = None,
         observation: Callable[..., Any] | ArrayLike | None = None,
         observation_covariance: Callable[..., Any] | ArrayLike | None = None,
         noise_factor: NoiseLike | None = None,
         noise_covariance: NoiseLike | None = None,
         initial_factor: ArrayLike | None = None,
         initial_covariance: ArrayLike | None = None,
+        initial_samples: Callable[..., Any] | ArrayLike | None = None,
+        observation_indices: Callable[..., Any] | ArrayLike | None = None,
         observation_offset: ArrayLike | None = None,
         observation_size: int | None = None,
         observation_period: ArrayLike | None = None,
@@ -108,6 +139,10 @@ class Model:
         longest_step: float | None = None,
         fields: FieldsLike | None = None,
         variables: Sequence[str] | None = None,
+        positions: ArrayLike | None = None,
+        observation_positions: Callable[..., Any] | ArrayLike | None = None,
+        period: ArrayLike | None = None,
+        distance: Callable[..., Any] | None = None,
         batched: bool | None = None,
         tangent: Callable[..., Any] | None = None,
         adjoint: Callable[..., Any] | None = None,
@@ -120,13 +155,18 @@ class Model:
         """A copy with other values for some of the arguments."""
         for name in changes:
             require(name in self._given, f"Model has no argument {name!r}")
-        # The prior's arrays may have been changed in place.
-        now = {"initial_mean": self.initial_mean, "initial_factor": self.initial_factor}
         void = {each: None for name in changes for each in _VOIDS.get(name, [])}
+        given = self._given | void | changes
+        if "initial_mean" not in changes:  # the prior's arrays may have been changed in place
+            has_own = given["initial_samples"] is not None and not callable(
+                given["initial_samples"]
+            )
+            given["initial_mean"] = None if has_own else self.initial_mean
+        is_dense = isinstance(self.prior, Gaussian) and isinstance(self.prior.rows, DenseRows)
+        if is_dense and not {"initial_factor", "initial_covariance"} & {*changes, *void}:
+            given |= {"initial_factor": self.initial_factor, "initial_covariance": None}
         changed = copy(self)
-        vars(changed).update(
-            assemble(self._given | now | {"initial_covariance": None} | void | changes)
-        )
+        vars(changed).update(assemble(given))
         return changed
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -141,13 +181,28 @@ class Model:
     @property
     def noise_factor(self) -> Array:
         """`(m, rank)`. For noise that changes, this is the first step's, at the initial mean."""
-        return Sealed.of(self._first_factor)
+        return _sealed(self._first_noise.as_factor())
 
     @property
     def observation_covariance(self) -> Array:
         """`(k, k)`, at time 0."""
         covariance = self.sensor.covariance_at(self._timeline.at_time(0.0))
-        return Sealed.of(covariance if covariance.ndim == 2 else np.diag(covariance))
+        if covariance.ndim == 1 and len(covariance) ** 2 > MOST_DENSE_NUMBERS:
+            from scipy.sparse import diags_array
+
+            covariance = diags_array(covariance)
+        return _sealed(covariance if covariance.ndim == 2 else np.diag(covariance))
+
+    @property
+    def initial_factor(self) -> Array:
+        """`(m, rank)`. Like the other matrices, it is sparse if it would be very large."""
+        rows = self.prior.moments.rows
+        return rows.as_factor() if isinstance(rows, DenseRows) else _sealed(rows.as_factor())
+
+    @property
+    def positions(self) -> Array | None:
+        """`(m, dimensions)`."""
+        return None if self.geometry is None else Sealed.of(self.geometry.positions)
 
     @property
     def timeline(self) -> Timeline:
@@ -180,6 +235,16 @@ class Model:
             and not callable(self._timeline.inputs)
         )
 
+    @property
+    def is_too_large_to_be_dense(self) -> bool:
+        """A large model that has neither positions nor sparse parts was given dense, or thin."""
+        parts = [
+            self._first_noise,
+            *([self.prior.rows] if isinstance(self.prior, Gaussian) else []),
+        ]
+        rank = max((each.rank for each in parts if not isinstance(each, DenseRows)), default=0)
+        return self.size * (self.size if self.geometry else rank) > MOST_DENSE_NUMBERS
+
     def along(self, first: int, times: Array | None, inputs: Array | None) -> Self:
         """This model with a row of `times` and of `inputs` for each step from `first` on."""
         bound = copy(self)
@@ -187,8 +252,23 @@ class Model:
         return bound
 
     def sample_prior(self, rng: np.random.Generator, count: int) -> Array:
-        normals = rng.standard_normal((count, self.initial_factor.shape[1]))
-        return self.initial_mean + normals @ self.initial_factor.T
+        return self.prior.sample(rng, count)
+
+    def unaware_of(self, truth: Array) -> Self:
+        """This model with a prior that cannot draw that very state."""
+        other = copy(self)
+        vars(other)["prior"] = self.prior.without(truth)
+        return other
+
+    def observed_positions(self, index: int) -> Array:
+        """`(k, dimensions)` at step `index`; fewer rows, if fewer values are observed then."""
+        places, moment = self.sensor.positions, self._timeline.at(index)
+        assert self.geometry is not None
+        assert places is not None
+        if isinstance(places, np.ndarray):
+            return places
+        name = f"observation_positions at time {moment.time:g}"
+        return self.geometry.as_positions(name, places.at(moment)(moment.time))
 
     def advance(
         self,
@@ -207,8 +287,7 @@ class Model:
         stepped = self.step.call(states, moment)
         if noise is None or self.rank == 0:
             return stepped
-        rows = self.noise_rows(states, index)
-        forced = noise @ rows if rows.ndim == 2 else (noise[:, None] @ rows)[:, 0]
+        forced = self.noise_at(states, index).times(noise)
         forced += stepped
         return forced
 
@@ -218,25 +297,26 @@ class Model:
         # A subclass's `advance` need not know of rng.
         return self.advance(states, index, noise, *[rng] * self.draws_own_noise)
 
-    def noise_rows(self, states: Array, index: int) -> Array:
-        """Gᵀ for step `index`: `(rank, m)`, or `(n, rank, m)` if it depends on `states`."""
-        if isinstance(self._noise, Constant) and self._timeline.times is None:
+    def noise_at(self, states: Array, index: int) -> Rows:
+        """Gᵀ for step `index`, in the form that it was given in."""
+        if isinstance(self._noise, Constant) and self.has_constant_noise:
             return self._noise.usual
         rows = self._noise.rows(states, self._timeline.at(index))
-        if rows.shape[-2] != self.rank:
+        if rows.rank != self.rank:
             raise InputError(
-                f"noise_factor has {rows.shape[-2]} columns at step {index}, and had {self.rank} "
+                f"noise_factor has {rows.rank} columns at step {index}, and had {self.rank} "
                 "at the start; keep their number, with columns of zeros where there is less noise"
             )
         return rows
 
+    def noise_rows(self, states: Array, index: int) -> Array:
+        """The same as `(rank, m)`, or as `(n, rank, m)` if it depends on `states`."""
+        return self.noise_at(states, index).dense
+
     def add_noise(self, states: Array, noise: Array) -> Array:
         """With the first step's factor; `advance` follows noise that changes."""
-        forced = noise @ self.noise_rows(self.initial_mean[None], self._timeline.first).reshape(
-            self.rank, self.size
-        )
-        forced += states
-        return forced
+        forced = self._first_noise.times(noise.reshape(prod(noise.shape[:-1]), self.rank))
+        return forced.reshape(*noise.shape[:-1], self.size) + states
 
     def tangent(self, states: Array, index: int, directions: Array) -> Array:
         """The derivative of step `index`, without its noise, along `directions` `(n, q, m)`."""
@@ -251,6 +331,11 @@ class Model:
 
         `state @ forced` and `state @ unforced` are the paper's variables x and y.
         """
-        vectors, values, _ = np.linalg.svd(self._first_factor)
+        vectors, values, _ = np.linalg.svd(np.asarray(self.noise_factor))
         rank = np.count_nonzero(values > values.max(initial=0) * self.size * np.finfo(float).eps)
         return vectors[:, :rank], vectors[:, rank:]
+
+
+def _sealed(matrix: Array | Sparse) -> Array:
+    found: Array = matrix.copy() if is_sparse(matrix) else Sealed.of(matrix)
+    return found

@@ -1,6 +1,5 @@
 """The examples, the README's commands and the docs' snippets, run as they are written."""
 
-from implicitda.pipeline.fitting.tasks import Sampling, Search
 import re
 import shlex
 import shutil
@@ -15,6 +14,7 @@ from implicitda.flows.clusters.profile import LocalProfile, QueueProfile, Schedu
 from implicitda.models.registry import MODELS
 from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.source import presets
+from implicitda.pipeline.fitting.tasks import Sampling, Search
 from implicitda.pipeline.reading.options import DataOptions
 from implicitda.pipeline.twins.variables import SUMMARY_COLUMNS, VARIABLES
 

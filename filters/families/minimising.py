@@ -87,7 +87,7 @@ class GaussianMinimising(Minimising, Inflating):
         return compress_by_spectrum(rows, 0.0 if is_linear else _DROPPED, _FEWEST, most)
 
     def notes(self, model: Model) -> list[str]:
-        needed = min(max(model.rank, model.initial_factor.shape[1]), model.size)
+        needed = min(max(model.rank, model.prior.moments.rows.rank), model.size)
         most = self._most_directions(model.size)
         dropped = (
             f"Note: the model's noise or prior has {needed} directions, and rank = {most} "

@@ -109,8 +109,7 @@ def forecast(
     model = window.model
     if steps == 0 or model.draws_own_noise or model.noise_depends_on_state:
         return window.free_run(parents[lineage], 0, steps, rng)
-    states = rng.standard_normal((len(lineage), model.rank)) @ model.noise_rows(
-        parents, window.start
-    )
+    normals = rng.standard_normal((len(lineage), model.rank))
+    states = model.noise_at(parents, window.start).times(normals)
     states += model.advance(parents, window.start)[lineage]
     return window.free_run(states, 1, steps, rng)

@@ -90,6 +90,11 @@ class Forecast:
         return cls(found.misfit, widening * found.response, found.samples)
 
     @cached_property
+    def variances(self) -> Array:
+        """Of each value's forecast, over that of its error."""
+        return np.asarray(np.einsum("qk,qk->k", self.response, self.response))
+
+    @cached_property
     def conditioned(self) -> Conditioned:
         if not np.isfinite(self.misfit @ self.misfit + np.vdot(self.response, self.response)):
             raise DivergenceError("the forecast blew up")
@@ -138,10 +143,10 @@ class Forecast:
 
     def _without_correlations(self) -> tuple[float, float]:
         """The mean square of the standardised values, and as many degrees as its variance has."""
-        size, spread = len(self.misfit), np.vecdot(self.response.T, self.response.T)
+        size, spread = len(self.misfit), self.variances
         rows = self.response[:: -(-len(self.response) // _SAMPLE)]
         shares = spread / (1 + spread)
-        rows = rows * np.sqrt(shares / np.maximum(np.vecdot(rows.T, rows.T), 1e-300))
+        rows = rows * np.sqrt(shares / np.maximum(np.einsum("qk,qk->k", rows, rows), 1e-300))
         gram = rows @ rows.T
         correlations = max(np.vdot(gram, gram) - shares @ shares, 0.0)
         return float(np.mean(self.misfit**2 / (1 + spread))), size**2 / (size + correlations)

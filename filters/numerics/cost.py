@@ -66,7 +66,8 @@ class Cost:
         self._factors = np.zeros((len(starts), 0, starts.shape[1])) if factors is None else factors
         self._own_rank = self._factors.shape[1]
         if lumped is not None:
-            self._factors = np.concatenate([self._factors, lumped[None]], axis=1)
+            each = np.broadcast_to(lumped, (len(starts), *lumped.shape))
+            self._factors = np.concatenate([self._factors, each], axis=1)
         self._rank = self.model.rank if lumped is None else 0
         self._noise_moves = bool(self._rank and self.model.noise_depends_on_state)
         self._noises = [

@@ -45,8 +45,10 @@ def is_affine(window: Window, belief: Belief, rng: np.random.Generator) -> bool:
     now = 0
     for offset, likelihood in zip(window.offsets, window.likelihoods, strict=True):
         for index in range(window.start + now, window.start + offset):
-            if model.noise_depends_on_state and np.ptp(model.noise_rows(states, index), 0).any():
-                return False
+            if model.noise_depends_on_state:
+                normals = np.tile(rng.standard_normal(model.rank), (len(states), 1))
+                if np.ptp(model.noise_at(states, index).times(normals), 0).any():
+                    return False
             states = model.advance(states, index)
         now = offset
         moment = model.timeline.at(window.start + offset)

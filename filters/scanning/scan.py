@@ -144,8 +144,9 @@ def _conditioned(mean: Array, rows: Array, misfits: Array) -> tuple[Array, Array
 
 def _starts(model: Model, summaries: _Summaries) -> tuple[Array, Array]:
     size = model.size
-    means = [model.initial_mean[None]]
-    rows = [triangle(np.vstack([model.initial_factor.T, np.zeros((size, size))]))]
+    prior = model.prior.moments
+    means = [prior.typical[None]]
+    rows = [triangle(np.vstack([prior.rows.dense, np.zeros((size, size))]))]
     for index in range(len(summaries.maps) - 1):
         centre, root = _conditioned(means[-1], rows[-1], summaries.misfits[index])
         linear, shift = summaries.maps[index, :-1], summaries.maps[index, -1]

@@ -1,5 +1,5 @@
 """Carrying later data back to earlier estimates, along the links that a filter leaves.
 
-`smoother` keeps the links, and `regression` and `neighbours` each take one step back. They see no
-model, and import only `belief` and `numerics`.
+`smoother` keeps the links, and the other modules each take one step back. They never run a model,
+and import `local` and `numerics`.
 """

@@ -14,6 +14,7 @@ from implicitda.filters.belief import Belief, Link
 from implicitda.filters.numerics.factors import coordinates_of
 from implicitda.filters.numerics.resampling import systematic
 from implicitda.models.arrays import Array
+from implicitda.models.geometry import Geometry
 
 _NEIGHBOURS = 16
 # In more directions than this no particle is near another, and the regression does the work.
@@ -42,7 +43,7 @@ class Neighbours:
         places = (link.later.centres[chosen] - link.later.mean) @ reading
         return cls(reading, places, gain, link.earlier.centres[chosen] - places @ gain, seed)
 
-    def back(self, later: Belief) -> Belief:
+    def back(self, later: Belief, geometry: Geometry | None) -> Belief:
         # scipy.spatial is slow to import, and most commands never get here.
         from scipy.spatial import KDTree
 

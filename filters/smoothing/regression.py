@@ -12,6 +12,7 @@ import numpy as np
 from implicitda.filters.belief import Belief, Link
 from implicitda.filters.numerics.factors import compress, coordinates_of
 from implicitda.models.arrays import Array
+from implicitda.models.geometry import Geometry
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,7 @@ class Regression:
             rest = np.vstack([rest, np.sqrt(1 - most**-2) * before.factor()])
         return cls(shift, reading, gain, compress(rest, len(shift)))
 
-    def back(self, later: Belief) -> Belief:
+    def back(self, later: Belief, geometry: Geometry | None) -> Belief:
         rows = np.vstack([later.factor() @ self.reading @ self.gain, self.rest])
         mean = self.shift + later.mean @ self.reading @ self.gain
         return Belief.equally_weighted(mean[None], _shortened(rows, len(self.rest))[None])

@@ -1,20 +1,23 @@
 """Smoothed estimates, given all the data or a fixed lag of them."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from implicitda.filters.belief import Belief, Estimate
+from implicitda.filters.smoothing.locally import LocalRegression
 from implicitda.filters.smoothing.neighbours import Neighbours
 from implicitda.filters.smoothing.regression import Regression
 from implicitda.models.arrays import Array
 from implicitda.models.errors import require
+from implicitda.models.geometry import Geometry
 
 MOST_NUMBERS = 500_000_000
 
 
 class StepBack(Protocol):
-    def back(self, later: Belief) -> Belief:
+    def back(self, later: Belief, geometry: Geometry | None) -> Belief:
         """From the smoothed state at one estimate to that at the one before, each less its mean."""
 
 
@@ -33,7 +36,7 @@ class Break:
 
     before: Belief
 
-    def back(self, later: Belief) -> Belief:
+    def back(self, later: Belief, geometry: Geometry | None) -> Belief:
         return self.before.centred()
 
 
@@ -53,12 +56,14 @@ class Smoother:
     latest: Belief
     waiting: list[Waiting] = field(default_factory=list)
 
-    def add(self, estimate: Estimate) -> Smoothed | None:
+    def add(self, estimate: Estimate, geometry: Geometry | None) -> Smoothed | None:
         belief, link = estimate.belief, estimate.link
         step_back: StepBack = Break(self.latest)
         if link and self.waiting:
             if link.is_sample:
                 step_back = Neighbours.of(link, estimate.step)
+            elif link.radius:
+                step_back = LocalRegression.of(link, belief)
             else:
                 step_back = Regression.of(link, self.latest, belief)
             held = len(self.waiting) * sum(getattr(x, "size", 0) for x in vars(step_back).values())
@@ -72,20 +77,20 @@ class Smoother:
         self.latest = belief
         if self.lag is None or len(self.waiting) <= self.lag:
             return None
-        *_, deviation = self._backwards()
+        [deviation] = deque(self._backwards(geometry), maxlen=1)
         return _smoothed(self.waiting.pop(0).filtered, deviation)
 
-    def remaining(self) -> list[Smoothed]:
+    def remaining(self, geometry: Geometry | None) -> list[Smoothed]:
         """Those that still wait, given the data so far."""
         filtered = (each.filtered for each in reversed(self.waiting))
-        return list(map(_smoothed, filtered, self._backwards()))[::-1]
+        return list(map(_smoothed, filtered, self._backwards(geometry)))[::-1]
 
-    def _backwards(self) -> Iterator[Belief]:
+    def _backwards(self, geometry: Geometry | None) -> Iterator[Belief]:
         """Each state less its filtered mean, the latest first."""
         deviation = self.latest.centred()
         yield deviation
         for each in self.waiting[:0:-1]:
-            deviation = each.step_back.back(deviation)
+            deviation = each.step_back.back(deviation, geometry)
             yield deviation
 
 

@@ -17,7 +17,7 @@ from implicitda.models.model import Model
 
 Spectrum = NDArray[np.complexfloating[Any, Any]]
 
-_MAX_SIZE = 5000
+_MAX_SIZE = 1_000_000
 _CIRCLE_POINTS = 16
 
 
@@ -104,7 +104,7 @@ def kuramoto_sivashinsky(
     """u at `size` points of a ring of `length`; `observed` lists indices, by default all.
 
     The prior's mean is `cos θ (1 + sin θ)` around the ring, run for `spin_up` time units. `noise`
-    is the standard deviation per root of time at each point.
+    is the standard deviation per root of time at each point. Positions count the points.
     """
     require(8 <= size <= _MAX_SIZE, f"size must be 8 to {_MAX_SIZE}, not {size}")
     require(min(length, time_step) > 0, "length and time_step must be positive")
@@ -128,10 +128,12 @@ def kuramoto_sivashinsky(
         adjoint=scheme.adjoint,
         batched=True,
         time_step=time_step,
-        noise_factor=noise * np.sqrt(time_step) * np.eye(size),
+        noise_factor=noise * np.sqrt(time_step) * selection("all", None, size),
         initial_mean=mean,
-        initial_factor=np.sqrt(initial_variance) * np.eye(size),
+        initial_factor=np.sqrt(initial_variance) * selection("all", None, size),
         observation=selection("observed", observed, size),
         observation_covariance=observation_variance,
+        positions=np.arange(size),
+        period=size,
         fields=[Field("u", angles * length / (2 * np.pi), "x")],
     )

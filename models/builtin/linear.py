@@ -11,13 +11,12 @@ from implicitda.models.arrays import (
     Array,
     as_matrix,
     as_vector,
-    covariance_factor,
-    covariance_roots,
     times,
 )
 from implicitda.models.dynamics import Unchanging
 from implicitda.models.errors import require
 from implicitda.models.model import ErrorDistribution, Model
+from implicitda.models.uncertainty.factoring import covariance_factor, covariance_roots
 
 _CACHED_LENGTHS = 64
 

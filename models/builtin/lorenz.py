@@ -2,18 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
-from implicitda.models.arrays import Array, selection
+from implicitda.models.arrays import SMALL, Array, Indices, as_indices, selection
 from implicitda.models.builtin.runge_kutta import RungeKutta, VectorField
 from implicitda.models.errors import require, unknown
 from implicitda.models.model import Model
 
-ObservationKind = Literal["linear", "quadratic", "cubic"]
-_POWERS = {"linear": 1, "quadratic": 2, "cubic": 3}
-_MAX_SIZE = 5000
+ObservationKind = Literal["linear", "quadratic", "cubic", "arctan"]
+_POWERS = {"quadratic": 2, "cubic": 3}
+_MAX_SIZE = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,12 @@ class _Ring:
     forcing: float
 
     def rate(self, x: Array) -> Array:
-        return (_at(x, 1) - _at(x, -2)) * _at(x, -1) - x + self.forcing
+        ring = np.concatenate([x[..., -2:], x, x[..., :1]], axis=-1)
+        rate: Array = ring[..., 3:] - ring[..., :-3]
+        rate *= ring[..., 1:-2]
+        rate -= x
+        rate += self.forcing
+        return rate
 
     def tangent(self, x: Array, direction: Array) -> Array:
         return (
@@ -79,15 +84,18 @@ def _at(x: Array, offset: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Power:
-    chosen: Array
-    power: int
+class _Pointwise:
+    chosen: Indices
+    kind: str
 
     def observe(self, states: Array, time: float) -> Array:
-        return (states @ self.chosen.T) ** self.power
+        values = states.take(self.chosen, axis=-1)
+        return np.arctan(values) if self.kind == "arctan" else values ** _POWERS[self.kind]
 
     def jacobian(self, states: Array, time: float) -> Array:
-        return self.power * (states @ self.chosen.T)[..., None] ** (self.power - 1) * self.chosen
+        values, power = states.take(self.chosen, axis=-1), _POWERS.get(self.kind)
+        slopes = power * values ** (power - 1) if power else 1 / (1 + values**2)
+        return np.asarray(slopes[..., None] * (self.chosen[:, None] == np.arange(states.shape[-1])))
 
 
 def lorenz63(
@@ -105,7 +113,8 @@ def lorenz63(
 ) -> Model:
     """`noise` is the standard deviation per root of time on the `forced` variables.
 
-    `forced` and `observed` list indices, by default all. The observation is x, x² or x³.
+    `forced` and `observed` list indices, by default all. The observation is x, x², x³ or
+    arctan x.
     """
     return _assemble(
         _Convection(sigma, rho, beta),
@@ -131,19 +140,26 @@ def lorenz96(
     observation: ObservationKind = "linear",
     observation_variance: float = 1.0,
     initial_variance: float = 0.001,
+    observe_every: int = 1,
 ) -> Model:
-    """A ring of `size` variables. Noise and observations are as in `lorenz63`."""
-    require(4 <= size <= _MAX_SIZE, f"size must be 4 to {_MAX_SIZE}, not {size}")
+    """A ring of `size` variables. Noise and observations are as in `lorenz63`.
+
+    `observe_every = 4` stands for `observed = [0, 4, 8, ...]`. Variable i is at position i.
+    """
+    require(4 <= size <= _MAX_SIZE, f"size must be 4 to {_MAX_SIZE:,}, not {size:,}")
+    require(observe_every >= 1, "observe_every must be at least 1")
+    require(observed is None or observe_every == 1, "give observed or observe_every, not both")
     return _assemble(
         _Ring(forcing),
         np.eye(1, size)[0],
         time_step,
         noise,
         forced,
-        observed,
+        range(0, size, observe_every) if observed is None else observed,
         observation,
         observation_variance,
         initial_variance,
+        is_ring=True,
     )
 
 
@@ -157,14 +173,22 @@ def _assemble(
     kind: str,
     observation_variance: float,
     initial_variance: float,
+    is_ring: bool = False,
 ) -> Model:
-    require(kind in _POWERS, unknown("observation", kind, _POWERS))
+    kinds = get_args(ObservationKind)
+    require(kind in kinds, unknown("observation", kind, kinds))
     require(time_step > 0, f"time_step must be positive, not {time_step}")
     require(min(noise, initial_variance) >= 0, "noise and initial_variance cannot be negative")
     require(observation_variance > 0, "observation_variance must be positive")
     require(observed is None or len(observed), "observed must list at least one variable")
-    chosen = selection("observed", observed, mean.size)
-    power = _Power(chosen, _POWERS[kind])
+    size = mean.size
+    chosen = as_indices("observed", range(size) if observed is None else observed, size)
+    seen: dict[str, Any] = {"observation_indices": chosen}
+    if kind != "linear":
+        pointwise = _Pointwise(chosen, kind)
+        seen = {"observation": pointwise.observe}
+        seen |= {"observation_jacobian": pointwise.jacobian} if size <= SMALL else {}
+    ring = {"positions": np.arange(size), "observation_positions": chosen, "period": size}
     dynamics = RungeKutta(field, time_step)
     return Model(
         step=dynamics.step,
@@ -172,10 +196,9 @@ def _assemble(
         adjoint=dynamics.adjoint,
         batched=True,
         time_step=time_step,
-        noise_factor=noise * np.sqrt(time_step) * selection("forced", forced, mean.size).T,
+        noise_factor=noise * np.sqrt(time_step) * selection("forced", forced, size).T,
         initial_mean=mean,
-        initial_factor=np.sqrt(initial_variance) * np.eye(mean.size),
-        observation=chosen if kind == "linear" else power.observe,
-        observation_jacobian=power.jacobian,
+        initial_factor=np.sqrt(initial_variance) * selection("all", None, size),
         observation_covariance=observation_variance,
+        **(seen | ring if is_ring else seen),
     )

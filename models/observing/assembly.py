@@ -1,22 +1,39 @@
 """From `Model`'s keywords about observations to a `Sensor`."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from implicitda.models.arrays import Array, as_covariance, as_matrix, as_vector
+from implicitda.models.arrays import (
+    SMALL,
+    Array,
+    Sparse,
+    as_indices,
+    as_matrix,
+    as_sparse,
+    as_vector,
+    is_sparse,
+    selection,
+)
 from implicitda.models.errors import InputError, require, unknown
 from implicitda.models.functions import Asking, Batched, adapt
+from implicitda.models.geometry import Geometry
 from implicitda.models.observing.density import LogDensity
 from implicitda.models.observing.distributions import Distribution, Laplace, Poisson, StudentT
 from implicitda.models.observing.sensor import Sensor
 from implicitda.models.observing.whitening import LinearObservation
 from implicitda.models.timeline import Timeline
+from implicitda.models.uncertainty.factoring import as_compact_covariance
 
 _DISTRIBUTIONS = ("gaussian", "student-t", "laplace", "poisson")
 
 
-def as_sensor(given: dict[str, Any], probe: Array, scale: Array, timeline: Timeline) -> Sensor:
+def as_sensor(
+    given: dict[str, Any], probe: Array, scale: Array, timeline: Timeline, geometry: Geometry | None
+) -> Sensor:
     declared, start = given["observation_size"], timeline.at(0)
     require(
         declared is None or (isinstance(declared, int | np.integer) and declared >= 1),
@@ -24,7 +41,10 @@ def as_sensor(given: dict[str, Any], probe: Array, scale: Array, timeline: Timel
     )
     if given["observation_log_density"] is not None:
         return _with_own_density(given, probe, scale, timeline)
-    require(given["observation"] is not None, "give observation, or observation_log_density")
+    require(
+        (given["observation"] is None) != (given["observation_indices"] is None),
+        "give one of observation, observation_indices and observation_log_density",
+    )
     observe = _observation(given, probe, timeline)
     count = observe(probe, 0.0).shape[1]
     is_ragged = declared is not None and isinstance(observe, Batched)
@@ -46,11 +66,12 @@ def as_sensor(given: dict[str, Any], probe: Array, scale: Array, timeline: Timel
         observe,
         Asking.of(covariance, 1)
         if callable(covariance)
-        else as_covariance("observation_covariance", covariance, size),
+        else as_compact_covariance("observation_covariance", covariance, size),
         None if jacobian is None else Asking.of(jacobian, 2),
         _periods(given["observation_period"], size),
         distribution,
         is_ragged=is_ragged,
+        positions=_positions(given, observe, size, geometry),
     )
     sensor.whitening(start)
     return sensor
@@ -60,12 +81,70 @@ def _observation(
     given: dict[str, Any], probe: Array, timeline: Timeline
 ) -> LinearObservation | Batched:
     observation, offset = given["observation"], given["observation_offset"]
+    indices, size = given["observation_indices"], probe.shape[1]
+    if callable(indices):
+        asking = Asking.of(indices, 1)
+        picked = Asking(_Picked(indices), asking.wants)
+        require(offset is None, "observation_offset needs an observation matrix")
+        return adapt("observation_indices", picked, probe, True, timeline)
     if callable(observation):
         require(offset is None, "observation_offset needs an observation matrix")
         return adapt("observation", observation, probe, given["batched"], timeline)
-    matrix = as_matrix("observation", observation, None, probe.shape[1])
-    offset = as_vector("observation_offset", 0.0 if offset is None else offset, len(matrix))
+    if indices is not None:
+        observation = selection("observation_indices", indices, size)
+    matrix: Array | Sparse
+    if is_sparse(observation):
+        matrix = as_sparse("observation", observation, None, size)
+        matrix = matrix.toarray() if np.prod(matrix.shape) <= SMALL**2 else matrix
+    else:
+        matrix = as_matrix("observation", observation, None, size)
+    require(matrix.shape[0], "nothing is observed; give at least one row or index")
+    offset = as_vector("observation_offset", 0.0 if offset is None else offset, matrix.shape[0])
     return LinearObservation(matrix, offset)
+
+
+@dataclass(frozen=True, eq=False)
+class _Picked:
+    """The columns that a user's function of the time lists."""
+
+    indices: Callable[..., Any]
+
+    def __call__(self, states: Array, time: float, **more: Any) -> Array:
+        name = f"observation_indices at time {time:g}"
+        return states[:, as_indices(name, self.indices(time, **more), states.shape[1])]
+
+    def positions(self, places: Array, time: float, **more: Any) -> Array:
+        return self(places.T, time, **more).T
+
+
+def _positions(
+    given: dict[str, Any],
+    observe: LinearObservation | Batched,
+    size: int,
+    geometry: Geometry | None,
+) -> Array | Asking | None:
+    """Unless they are given, an observation is where the variable is that it weighs most."""
+    places = given["observation_positions"]
+    if geometry is None:
+        require(places is None, "observation_positions need the variables' positions too")
+        return None
+    if callable(places):
+        return Asking.of(places, 1)
+    if places is not None:
+        found = geometry.as_positions("observation_positions", places)
+        require(
+            len(found) == size, f"observation_positions has {len(found)} rows, for {size} values"
+        )
+        return found
+    if isinstance(observe, LinearObservation):
+        return Asking(partial(_strongest, observe, geometry.positions), ())
+    if isinstance(picked := observe.asking.function, _Picked):
+        return Asking(partial(picked.positions, geometry.positions), observe.asking.wants)
+    return None
+
+
+def _strongest(observe: LinearObservation, places: Array, time: float) -> Array:
+    return places[observe.strongest]
 
 
 def _distribution(given: dict[str, Any]) -> Distribution | None:
@@ -93,7 +172,13 @@ def _with_own_density(
     given: dict[str, Any], probe: Array, scale: Array, timeline: Timeline
 ) -> Sensor:
     function, size = given["observation_log_density"], given["observation_size"]
-    unused = ("observation", "observation_covariance", "observation_period", "observation_degrees")
+    unused = (
+        "observation",
+        "observation_covariance",
+        "observation_period",
+        "observation_degrees",
+        "observation_indices",
+    )
     for name in unused:
         require(given[name] is None, f"observation_log_density stands in for {name}; leave it out")
     require(
@@ -112,5 +197,5 @@ def _with_own_density(
             f"observation_log_density(states, values, time) raised {type(error).__name__}: "
             f"{error}. It must map states (n, {probe.shape[1]}) and values ({size},) to (n,)"
         ) from None
-    nothing = LinearObservation(np.zeros((size, probe.shape[1])), np.full(size, np.nan))
-    return Sensor(size, scale, nothing, np.eye(size), density=density)
+    nothing = LinearObservation(np.zeros((size, 0)), np.full(size, np.nan))
+    return Sensor(size, scale, nothing, np.ones(size), density=density)

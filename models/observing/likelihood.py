@@ -39,9 +39,9 @@ class Likelihood:
         self.present = whitening.present
         self.size = int(whitening.present.sum())
         self.log_normaliser = float(whitening.log_scale - self.size * np.log(2 * np.pi) / 2)
-        self.is_linear = whitening.operator is not None or self.size == 0
+        self.is_linear = isinstance(reading.observe, LinearObservation) or self.size == 0
         values = reading.values
-        if isinstance(reading.observe, LinearObservation):
+        if isinstance(reading.observe, LinearObservation) and whitening.operator is not None:
             values = values - reading.observe.offset
         self._target = whitening(values)
 
@@ -78,6 +78,8 @@ class Likelihood:
             return times(directions[..., whiten.support], whiten.operator)
         if self.size == 0 or directions.size == 0:
             return np.zeros((*directions.shape[:2], self.size))
+        if isinstance(reading.observe, LinearObservation):
+            return whiten(times(directions, reading.observe.matrix.T))
         if reading.jacobian is not None:
             return whiten(directions @ reading.jacobian(states, reading.time).mT)
         function = reading.observe if reading.periods is None else self._difference
@@ -107,7 +109,9 @@ class Likelihood:
         if root.ndim == 2:
             misfit, response, variance = misfit @ root, response @ root, (root * root).sum(axis=0)
         result = np.full(len(self.present), np.nan)
-        result[self.present] = -misfit / np.sqrt(variance + np.vecdot(response.T, response.T))
+        result[self.present] = -misfit / np.sqrt(
+            variance + np.einsum("qk,qk->k", response, response)
+        )
         return result
 
     def _whitened(self, states: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from implicitda.models.arrays import Array, Mask, as_covariance, as_finite, as_vector, times
+from implicitda.models.arrays import Array, Mask, Sparse, as_finite, is_sparse, times
 from implicitda.models.errors import InputError, require
 from implicitda.models.functions import Asking, Batched, StateFunction
 from implicitda.models.observing.density import LogDensity, OwnDensity
@@ -13,13 +13,15 @@ from implicitda.models.observing.distributions import Distribution, Poisson
 from implicitda.models.observing.likelihood import Likelihood, Reading
 from implicitda.models.observing.whitening import LinearObservation, Whitening
 from implicitda.models.timeline import Moment
+from implicitda.models.uncertainty.factoring import as_compact_covariance
 
 _CACHED_PATTERNS = 32
+_CACHED_VALUES = 200_000
 
 
 @dataclass(frozen=True, eq=False)
 class Sensor:
-    """At most `size` values a time. The `covariance` is a matrix, or a function of the time.
+    """At most `size` values a time. The `covariance` is a matrix, its diagonal or a function.
 
     Errors are Gaussian unless there is a `distribution`. A `density` stands in for all else. With
     `is_ragged`, `observe` may return fewer values at some times.
@@ -28,13 +30,18 @@ class Sensor:
     size: int
     state_scale: Array
     observe: LinearObservation | Batched
-    covariance: Array | Asking
+    covariance: Array | Sparse | Asking
     jacobian: Asking | None = None
     periods: Array | None = None
     distribution: Distribution | None = None
     density: LogDensity | None = None
     is_ragged: bool = False
+    positions: Array | Asking | None = None
     _whitenings: dict[bytes, Whitening] = field(default_factory=dict, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A sparse solver cannot be pickled."""
+        return vars(self) | {"_whitenings": {}}
 
     @property
     def is_linear(self) -> bool:
@@ -88,26 +95,33 @@ class Sensor:
             return None
         return np.pad(values, (0, self.size - count), constant_values=np.nan)
 
-    def covariance_at(self, moment: Moment, errors: Array | None = None) -> Array:
+    def covariance_at(self, moment: Moment, errors: Array | None = None) -> Array | Sparse:
         """A matrix or its diagonal. `errors` keep the correlations, and NaN keeps the model's."""
         covariance = self.covariance
         if isinstance(covariance, Asking):
             name = f"observation_covariance at time {moment.time:g}"
-            value = as_finite(name, covariance.at(moment)(moment.time))
-            count = min(len(value), self.size) if self.is_ragged and value.ndim else self.size
-            if value.ndim < 2:
-                covariance = np.ones(self.size)
-                covariance[:count] = as_vector(name, value, count)
-            else:
-                covariance = np.eye(self.size)
-                covariance[:count, :count] = as_covariance(name, value, count)
+            covariance = self._filled_up(name, covariance.at(moment)(moment.time))
         if errors is None:
             return covariance
-        variances = covariance if covariance.ndim == 1 else np.diag(covariance)
+        variances = covariance if covariance.ndim == 1 else covariance.diagonal()
         ratios = np.where(np.isnan(errors), 1.0, errors / np.sqrt(variances))
-        return np.asarray(
-            covariance * (ratios**2 if covariance.ndim == 1 else np.outer(ratios, ratios))
+        scaled: Sparse = (
+            covariance * ratios**2
+            if covariance.ndim == 1
+            else covariance * ratios * ratios[:, None]
         )
+        return scaled.tocsr() if is_sparse(scaled) else scaled
+
+    def _filled_up(self, name: str, value: Any) -> Array | Sparse:
+        count = self.size
+        if self.is_ragged and not is_sparse(value) and (shape := as_finite(name, value).shape):
+            count = min(shape[0], count)
+        given = as_compact_covariance(name, value, count)
+        if count == self.size:
+            return given
+        whole = np.ones(self.size) if given.ndim == 1 else np.eye(self.size)
+        whole[(slice(count),) * given.ndim] = given
+        return whole
 
     def whitening(
         self, moment: Moment, present: Mask | None = None, errors: Array | None = None
@@ -116,12 +130,12 @@ class Sensor:
         if errors is not None or isinstance(self.covariance, Asking):
             return self._checked(self.covariance_at(moment, errors), present, moment)
         if (key := present.tobytes()) not in self._whitenings:
-            if len(self._whitenings) >= _CACHED_PATTERNS:
+            if len(self._whitenings) >= min(_CACHED_PATTERNS, 2 + _CACHED_VALUES // self.size):
                 self._whitenings.clear()
             self._whitenings[key] = self._checked(self.covariance, present, moment)
         return self._whitenings[key]
 
-    def _checked(self, covariance: Array, present: Mask, moment: Moment) -> Whitening:
+    def _checked(self, covariance: Array | Sparse, present: Mask, moment: Moment) -> Whitening:
         linear = self.observe if isinstance(self.observe, LinearObservation) else None
         when = f" at time {moment.time:g}" if isinstance(self.covariance, Asking) else ""
         refusal = (

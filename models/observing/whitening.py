@@ -5,47 +5,79 @@ from functools import cached_property
 
 import numpy as np
 
-from implicitda.models.arrays import Array, Mask, times
+from implicitda.models.arrays import SMALL, Array, Indices, Mask, Sparse, is_sparse, times
+from implicitda.models.uncertainty.factoring import sparse_root
 
 
 @dataclass(frozen=True, eq=False)
 class LinearObservation:
     """`h(x) = matrix @ x + offset`."""
 
-    matrix: Array
+    matrix: Array | Sparse
     offset: Array
 
     @cached_property
     def support(self) -> slice:
         """The variables that are read; products skip the unobserved fields around them."""
+        if is_sparse(self.matrix):
+            return slice(None)
         used = np.flatnonzero(self.matrix.any(axis=0))
         return slice(used[0], used[-1] + 1) if used.size else slice(0, 0)
 
+    @cached_property
+    def strongest(self) -> Indices:
+        """For each component, the middle one of the variables that it weighs most."""
+        from scipy.sparse import csr_array
+
+        sizes = abs(csr_array(self.matrix)).sorted_indices().tocoo()
+        is_strong = sizes.data >= 0.99 * sizes.max(axis=1).toarray().ravel()[sizes.row]
+        counts = np.bincount(sizes.row[is_strong], minlength=sizes.shape[0])
+        return np.asarray(np.append(sizes.col[is_strong], 0)[counts.cumsum() - (counts + 1) // 2])
+
     def __call__(self, states: Array, time: float) -> Array:
-        return states[:, self.support] @ self.matrix[:, self.support].T + self.offset
+        matrix = self.matrix if is_sparse(self.matrix) else self.matrix[:, self.support]
+        return np.asarray(states[:, self.support] @ matrix.T + self.offset)
 
 
 class Whitening:
-    """For one covariance, a matrix or its diagonal, and one pattern of present components."""
+    """For one covariance, a matrix or its diagonal, and one pattern of present components.
 
-    def __init__(self, covariance: Array, present: Mask, linear: LinearObservation | None) -> None:
-        self.present = present
+    Errors are `normals @ root`, or `normals * root` if they are independent.
+    """
+
+    def __init__(
+        self, covariance: Array | Sparse, present: Mask, linear: LinearObservation | None
+    ) -> None:
+        self.present, self._solver = present, None
         if covariance.ndim == 1:
             self.root = diagonal = np.sqrt(covariance[present])
+        elif is_sparse(covariance):
+            from scipy.sparse.linalg import splu
+
+            root = sparse_root("observation_covariance", covariance[present][:, present], False)
+            self.root, diagonal, self._solver = root.T, root.diagonal(), splu(root.tocsc())
         else:
             root = np.linalg.cholesky(covariance[np.ix_(present, present)])
             diagonal = np.diag(root)
             self.root = root.T if np.tril(root, -1).any() else diagonal
-        self.inverse_root = 1 / diagonal if self.root.ndim == 1 else np.linalg.inv(self.root.T).T
+        is_dense = self.root.ndim == 2 and self._solver is None
+        self.inverse_root = np.linalg.inv(self.root.T).T if is_dense else 1 / diagonal
         self.log_scale = -np.log(diagonal).sum()
-        self.operator: Array | None = None
+        self._is_whole = len(present) > SMALL and bool(present.all())
+        self.operator: Array | Sparse | None = None
         self.support = slice(None)
-        if linear is not None:
+        if linear is not None and not is_sparse(linear.matrix):
             self.support = linear.support
             self.operator = np.ascontiguousarray(self(linear.matrix.T[self.support]))
+        elif linear is not None and self.root.ndim == 1:
+            scaled: Sparse = linear.matrix[present] * self.inverse_root[:, None]
+            self.operator = scaled.tocsr().T
 
     def __call__(self, values: Array) -> Array:
-        values = values[..., self.present]
+        values = values if self._is_whole else values[..., self.present]
+        if self._solver is not None:
+            solved = self._solver.solve(values.reshape(-1, values.shape[-1]).T)
+            return np.asarray(solved.T.reshape(values.shape))
         if self.inverse_root.ndim == 1:
             return values * self.inverse_root
         return times(values, self.inverse_root)

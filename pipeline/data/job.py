@@ -19,7 +19,7 @@ from implicitda.pipeline.config.changes import changed_values, recorded_model
 from implicitda.pipeline.config.plugins import user_code
 from implicitda.pipeline.config.values import canonical
 from implicitda.pipeline.data.config import Assimilation
-from implicitda.pipeline.data.plot import estimate_plate
+from implicitda.pipeline.data.plot import estimate_plate, map_plates
 from implicitda.pipeline.data.result import result_of
 from implicitda.pipeline.data.run import Checkpoint, Run
 from implicitda.pipeline.data.schedule import Schedule
@@ -29,6 +29,7 @@ from implicitda.pipeline.store.opening import open_results
 from implicitda.pipeline.store.tables import write_csv
 
 _KIND = "assimilation"
+_MOST_IN_TABLE = 5_000_000
 
 
 def assimilate_file(
@@ -67,6 +68,8 @@ def assimilate_file(
         _write_store(result, folder)
         write_csv(folder.path / "estimate.csv", _table(result))
         estimate_plate(result, task.model, options.time).save(folder.path)
+        for plate in map_plates(result, task.model):
+            plate.save(folder.path)
         innovation_plate(result, options.columns, options.time).save(folder.path)
     return result
 
@@ -125,6 +128,11 @@ def _write_store(result: xr.Dataset, folder: Folder) -> None:
 
 
 def _table(result: xr.Dataset) -> pd.DataFrame:
+    if (stride := -(-result["mean"].size // _MOST_IN_TABLE)) > 1 and result.sizes["state"] > 1000:
+        warnings.warn(
+            f"estimate.csv has one in every {stride} variables; results.zarr has all", stacklevel=1
+        )
+        result = result.isel(state=slice(None, None, stride))
     parts = [each for each in ("mean", "std", "smoothed_mean", "smoothed_std") if each in result]
     values = np.stack([result[each] for each in parts], axis=2).reshape(result.sizes["time"], -1)
     names = [f"{name}_{part}" for name in result["state"].to_numpy() for part in parts]

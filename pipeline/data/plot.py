@@ -1,11 +1,15 @@
 """The plot of an assimilation: each variable's mean and uncertainty over time."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import xarray as xr
 
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
 from implicitda.models.observing.whitening import LinearObservation
+from implicitda.pipeline.data.clock import show_time
+from implicitda.pipeline.report.maps import Plane
 from implicitda.pipeline.report.style import (
     COLOURS,
     Plate,
@@ -16,7 +20,7 @@ from implicitda.pipeline.report.style import (
     panels,
 )
 
-_MOST_VARIABLES = 8
+_MOST_VARIABLES, _MOST_FIELDS = 8, 4
 _ESTIMATE: Style = {"color": COLOURS[5], "lw": 1.3}
 _BAND: Style = {"color": COLOURS[5], "alpha": 0.25}
 _SMOOTHED: Style = {"color": COLOURS[0], "lw": 1.3}
@@ -62,6 +66,24 @@ def _direct_observations(result: xr.Dataset, model: Model, variable: int) -> lis
     observe = model.observe
     if not isinstance(observe, LinearObservation) or model.sensor.periods is not None:
         return []
-    factors, values = observe.matrix[:, variable], result["observations"].to_numpy()
-    alone = (np.count_nonzero(observe.matrix, axis=1) == 1) & (factors != 0)
+    from scipy.sparse import csr_array
+
+    matrix, values = csr_array(observe.matrix), result["observations"].to_numpy()
+    factors = matrix[:, [variable]].toarray()[:, 0]
+    alone = (np.diff(matrix.indptr) == 1) & (factors != 0)
     return [(values[:, i] - observe.offset[i]) / factors[i] for i in np.flatnonzero(alone)]
+
+
+def map_plates(result: xr.Dataset, model: Model) -> Iterator[Plate]:
+    """The last estimate that had data, if the positions are in a plane."""
+    if "position_x" in result.coords:
+        last = result.isel(time=int((~result["is_forecast"]).sum()) - 1)
+        for number, (name, part) in enumerate(list(model.field_slices.items())[:_MOST_FIELDS], 1):
+            plane = Plane(*(last[f"position_{each}"].to_numpy()[part] for each in "xy"))
+            figure, [axes] = plane.figure(1, 2)
+            for each, key, label in zip(
+                axes, ("mean", "std"), (name, "standard deviation"), strict=True
+            ):
+                plane.draw([each], [last[key].to_numpy()[part]], literal(label, 30))
+            figure.suptitle(f"At {show_time(last['time'].to_numpy()[()])}", fontsize=10)
+            yield Plate(f"map-{number}", figure, "")

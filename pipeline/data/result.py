@@ -11,7 +11,7 @@ from implicitda.pipeline.consistency import episodes
 from implicitda.pipeline.data.clock import show_time
 from implicitda.pipeline.data.diagnosis import component_names, describe_wild, diagnose
 from implicitda.pipeline.data.run import Run
-from implicitda.pipeline.store.layout import labels
+from implicitda.pipeline.store.layout import labels, map_coordinates
 
 _BY_STATE = ("mean", "std", "smoothed_mean", "smoothed_std")
 _BY_TIME = (
@@ -71,5 +71,6 @@ def _coordinates(run: Run) -> dict[str, Any]:
         "state": labels(model.variables),
         "field": ("state", labels(fields)),
         "position": ("state", np.hstack([field.coordinates for field in model.fields])),
+        **{name: ("state", values) for name, values in map_coordinates(model).items()},
         "component": np.arange(model.observation_size),
     }

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from implicitda.filters.base import Filter
 from implicitda.filters.belief import Estimate
 from implicitda.filters.scanning.scan import Scan
+from implicitda.filters.smoothing.locally import LocalRegression
 from implicitda.filters.smoothing.neighbours import Neighbours
 from implicitda.filters.smoothing.regression import Regression
 from implicitda.filters.smoothing.smoother import Break, Smoothed, Smoother, Waiting
@@ -27,7 +28,16 @@ from implicitda.pipeline.store.records import read_records, write_records
 Columns = dict[str, NDArray[Any]]
 """Arrays with a row for each time."""
 
-_RECORDS = (*STREAM_RECORDS, Smoother, Waiting, Smoothed, Regression, Neighbours, Break)
+_RECORDS = (
+    *STREAM_RECORDS,
+    Smoother,
+    Waiting,
+    Smoothed,
+    Regression,
+    Neighbours,
+    Break,
+    LocalRegression,
+)
 # A checkpoint is due after so many seconds, and once it would take a small share of the time.
 _LEAST_SECONDS = 0.5
 _SHARE_FOR_SAVING = 0.05
@@ -76,7 +86,7 @@ class Run:
         rows = self.planned.rows(self.model.time_step, self.done)
         for estimate in stream.estimates(rows, self.smooth):
             self._take(estimate)
-            if self.smooth and (smoothed := smoother.add(estimate)):
+            if self.smooth and (smoothed := smoother.add(estimate, self.model.geometry)):
                 self._take_smoothed(self.done - len(smoother.waiting), [smoothed])
             self.done += 1
             is_due = self.done < settled and not self.done % group and time.monotonic() > self._due
@@ -85,7 +95,9 @@ class Run:
             if advance:
                 advance(self.done, total)
         if self.smooth:
-            self._take_smoothed(total - len(smoother.waiting), smoother.remaining())
+            self._take_smoothed(
+                total - len(smoother.waiting), smoother.remaining(self.model.geometry)
+            )
 
     def _take(self, estimate: Estimate) -> None:
         belief, innovation = estimate.belief, estimate.innovation

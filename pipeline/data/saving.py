@@ -6,14 +6,17 @@ from pathlib import Path
 from implicitda.filters.arrivals import Place
 from implicitda.filters.base import Filter
 from implicitda.filters.belief import Belief
+from implicitda.filters.families.local import Learnt
 from implicitda.filters.innovations.inflation import Tuning
+from implicitda.filters.local.drift import Drift
 from implicitda.filters.registry import FILTERS
 from implicitda.filters.stream import Stream
+from implicitda.filters.window import Leg
 from implicitda.models.errors import require
 from implicitda.models.model import Model
 from implicitda.pipeline.store.records import read_records, write_records
 
-STREAM_RECORDS = (Belief, Place, Tuning)
+STREAM_RECORDS = (Belief, Place, Tuning, Learnt, Drift, Leg)
 
 
 def save_stream(stream: Stream, path: str | PathLike[str]) -> None:

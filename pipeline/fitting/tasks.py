@@ -29,6 +29,7 @@ Records = Callable[[str], Sequence[Record]]
 """A task's finished records, by its name."""
 
 _REPEATS = 10
+_TRIES = 25
 
 
 class Search(Section):
@@ -123,15 +124,21 @@ class Fit:
     def _from_start(self, surface: Surface, number: int) -> Record:
         """The first is the user's. The others scatter about it, within what the model can run."""
         box, start = surface.box, self.likelihood.space.start
-        move = surface.rng.standard_normal(len(start)) * np.where(box.is_bounded, 1.0, 0.5)
-        for reach in (1.0, 0.3, 0.1) if number else ():
-            if np.isfinite(surface.height(point := box.bounded(box.free(start) + reach * move))):
-                return _of_peak(find_peak(surface, point))
-        try:
-            self.likelihood.at(start, surface.rng)
-        except DivergenceError as error:
-            raise InputError(f"at the parameters' start, {error}; or start elsewhere") from None
-        return _of_peak(find_peak(surface, start))
+        failure = ""
+        if not number:
+            try:
+                self.likelihood.at(start, surface.rng)
+                return _of_peak(find_peak(surface, start))
+            except DivergenceError as error:
+                failure = f" (there, {error})"
+        for _ in range(_TRIES):
+            move = surface.rng.standard_normal(len(start)) * np.where(box.is_bounded, 1.0, 0.5)
+            for reach in (1.0, 0.2):
+                if np.isfinite(
+                    surface.height(point := box.bounded(box.free(start) + reach * move))
+                ):
+                    return _of_peak(find_peak(surface, point))
+        raise InputError(f"the model cannot run near the parameters' start{failure}; change it")
 
     def _best(self, surface: Surface, starts: Sequence[Record]) -> Record:
         peak = max(map(as_peak, starts), key=lambda each: each.height)

@@ -24,7 +24,7 @@ _SECTIONS = {
         honesty.rank_histograms,
         honesty.crps,
     ),
-    "The problem": (states.reconstruction, states.prior, states.noise),
+    "The problem": (states.maps, states.reconstruction, states.prior, states.noise),
 }
 
 

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from implicitda.models.model import Model
+
 FORMAT_VERSION = 2
 
 Record = dict[str, Any]
@@ -82,3 +84,11 @@ class Layout:
 
 def labels(values: Any) -> NDArray[Any]:
     return np.array(list(values), dtype=object)
+
+
+def map_coordinates(model: Model) -> dict[str, NDArray[Any]]:
+    """For a model whose positions are in a plane."""
+    places = model.positions
+    if places is None or places.shape[1] != 2:
+        return {}
+    return {"position_x": np.array(places[:, 0]), "position_y": np.array(places[:, 1])}

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from implicitda.pipeline.store.folder import write_file
@@ -15,5 +16,7 @@ def _as_text(value: Any) -> Any:
 
 
 def write_csv(path: Path, table: pd.DataFrame) -> None:
-    safe = table.apply(lambda each: each if each.dtype.kind in "biufM" else each.map(_as_text))
+    safe = table.copy(deep=False)
+    for index in np.flatnonzero([each.kind not in "biufM" for each in table.dtypes]).tolist():
+        safe.isetitem(index, table.iloc[:, index].map(_as_text).array)
     write_file(path, safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\n"))

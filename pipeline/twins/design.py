@@ -10,7 +10,7 @@ from implicitda.pipeline.batches.planning import Design, default_twins_per_chunk
 from implicitda.pipeline.batches.seeds import generator
 from implicitda.pipeline.config.values import canonical
 from implicitda.pipeline.store.folder import provenance
-from implicitda.pipeline.store.layout import Layout, labels
+from implicitda.pipeline.store.layout import Layout, labels, map_coordinates
 from implicitda.pipeline.store.runs import Store
 from implicitda.pipeline.twins.continuation import continuation
 from implicitda.pipeline.twins.job import TwinJob
@@ -45,7 +45,7 @@ def design_study(study: Study, store: Store | None) -> Design:
         "twin": range(twins),
         "kept_twin": range(kept),
         "step": range(1, steps + 1),
-        "noise_step": range(1, min(steps, _NOISE_STEPS) + 1),
+        "noise_step": range(1, min(steps, _NOISE_STEPS, 1 + _CHUNK_NUMBERS // model.size) + 1),
         "sample": range(_PRIOR_SAMPLES),
         "decile": range(DECILES),
         "bin": range(HISTOGRAM_BINS),
@@ -62,7 +62,7 @@ def design_study(study: Study, store: Store | None) -> Design:
     constants = {
         "initial_mean": model.initial_mean,
         "initial_samples": model.sample_prior(rng, _PRIOR_SAMPLES),
-        "noise_path": increments.cumsum(axis=0) @ np.asarray(model.noise_factor).T,
+        "noise_path": model.add_noise(np.zeros(model.size), increments.cumsum(axis=0)),
     }
     layout = Layout(per_chunk, coordinates, VARIABLES, constants)
 
@@ -96,6 +96,7 @@ def _state_coordinates(model: Model) -> dict[str, tuple[str, NDArray[Any]]]:
         "axis": ("field", labels(field.axis for field in model.fields)),
         "state": ("state", labels(model.variables)),
         "position": ("state", np.hstack([field.coordinates for field in model.fields])),
+        **{name: ("state", values) for name, values in map_coordinates(model).items()},
         "state_field": (
             "state",
             labels(field.name for field in model.fields for _ in range(field.size)),

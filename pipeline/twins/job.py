@@ -1,8 +1,9 @@
 """Twin experiments: run a filter on simulated data, and score it against the truth."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from implicitda.pipeline.config.values import canonical
 from implicitda.pipeline.store.layout import Record, Status
 from implicitda.pipeline.twins.scorer import Scorer
 from implicitda.pipeline.twins.study import Protocol
-from implicitda.pipeline.twins.truth import Twin, simulate_twin
+from implicitda.pipeline.twins.truth import Truth, unfold_twin
 
 _SHARED_NUMBERS = 200_000
 _TRIAL_WINDOWS = 4
@@ -47,12 +48,13 @@ class TwinJob:
         if "model" not in shared:
             shared["model"] = self.model.build()
         model, filter = shared["model"], self.filter.build()
-        records = {}
+        numbers = self.protocol.steps // self.gap * (model.size + model.observation_size)
+        records, is_small = {}, numbers < _SHARED_NUMBERS
         for number in twins:
             try:
-                twin = shared.get(number) or self._simulate(model, number, self.protocol.steps)
-                if twin.states.size + twin.data.size < _SHARED_NUMBERS:
-                    shared[number] = twin
+                twin = shared.get(number) or self._unfold(model, number, self.protocol.steps)
+                if is_small:
+                    shared[number] = twin = list(twin)
                 records[number] = self._run_one(model, filter, number, twin)
             except Exception as error:
                 records[number] = failure(describe_exception(error))
@@ -65,30 +67,39 @@ class TwinJob:
         seconds = {}
         for steps in (longer, first):
             started = time.thread_time()
-            self._run_one(model, filter, 0, self._simulate(model, 0, steps))
+            self._run_one(model, filter, 0, self._unfold(model, 0, steps))
             seconds[steps] = time.thread_time() - started
         # The first window is the dearest, since no particles share a parent yet.
         per_step = max(seconds[longer] - seconds[first], 0) / max(longer - first, 1)
         return seconds[longer] + per_step * (self.protocol.steps - longer)
 
-    def _simulate(self, model: Model, number: int, steps: int) -> Twin:
-        return simulate_twin(model, self.protocol.seed, number, steps, self.gap)
+    def _unfold(self, model: Model, number: int, steps: int) -> Iterator[Truth]:
+        return unfold_twin(model, self.protocol.seed, number, steps, self.gap)
 
-    def _run_one(self, model: Model, filter: Filter, number: int, twin: Twin) -> Record:
-        if np.isnan(twin.states[-1]).any():
-            step = twin.steps[np.isnan(twin.states[:, 0]).argmax()]
-            return {"status": Status.DIVERGED, "cause": f"the truth blew up by step {step}"}
+    def _run_one(self, model: Model, filter: Filter, number: int, twin: Iterable[Truth]) -> Record:
         key = (self.protocol.seed, number, self.filter.plugin.name, self.filter.settings)
-        scorer = Scorer(model, twin, self.protocol, generator(*key, "ranks"))
-        started = time.thread_time()
-        try:
-            stream = Stream(model, filter, generator(*key))
-            for row, estimate in enumerate(stream.run(zip(twin.steps, twin.data, strict=True))):
-                scorer.add(row, estimate)
-        except DivergenceError as error:
-            cause = f"{error.cause} by step {error.step}"
-            record: Record = {"status": Status.DIVERGED, "cause": cause}
-        else:
-            record = {"log_likelihood": stream.log_likelihood}
-        record["seconds"] = time.thread_time() - started - scorer.seconds
-        return scorer.record(number < self.kept) | record
+        scorer = Scorer(model, self.gap, self.protocol, generator(*key, "ranks"))
+        truths, seconds = iter(twin), 0.0
+        model, group = model.unaware_of(next(truths).state), filter.observations_per_window
+        record: Record = {}
+        stream = None
+        while window := list(islice(truths, group)):
+            if blown_up := [each.step for each in window if np.isnan(each.state).any()]:
+                return {
+                    "status": Status.DIVERGED,
+                    "cause": f"the truth blew up by step {blown_up[0]}",
+                }
+            if "cause" in record:
+                continue  # the filter may only have been the first to blow up
+            started = time.thread_time()
+            try:
+                stream = stream or Stream(model, filter, generator(*key))
+                estimates = list(stream.run((each.step, each.values) for each in window))
+                record = {"log_likelihood": stream.log_likelihood}
+            except DivergenceError as error:
+                estimates = []
+                record = {"status": Status.DIVERGED, "cause": f"{error.cause} by step {error.step}"}
+            seconds += time.thread_time() - started
+            for truth, estimate in zip(window, estimates, strict=False):
+                scorer.add(truth.state, estimate)
+        return scorer.record(number < self.kept) | record | {"seconds": seconds}

@@ -1,7 +1,5 @@
 """The errors and diagnostics of one run, gathered as its estimates arrive."""
 
-import time
-
 import numpy as np
 
 from implicitda.filters.belief import Estimate
@@ -11,7 +9,7 @@ from implicitda.pipeline.consistency import episodes
 from implicitda.pipeline.store.layout import Record, Status
 from implicitda.pipeline.twins.marginals import marginal_scores
 from implicitda.pipeline.twins.study import Protocol
-from implicitda.pipeline.twins.truth import Twin
+from implicitda.pipeline.twins.truth import observation_steps
 
 DECILES = 10
 # Calibration sorts every particle, so it samples about this many values of a field in each run.
@@ -19,22 +17,25 @@ _CALIBRATION_VALUES = 64
 
 
 class Scorer:
-    """`seconds` is the CPU time that the marginal scores took, which is not the filter's."""
+    """It keeps only a few numbers for each time and field, whatever the size of the state."""
 
     def __init__(
-        self, model: Model, twin: Twin, protocol: Protocol, rng: np.random.Generator
+        self, model: Model, gap: int, protocol: Protocol, rng: np.random.Generator
     ) -> None:
-        self.seconds = 0.0
-        self._twin, self._protocol, self._rng = twin, protocol, rng
+        self._protocol, self._rng, self._row = protocol, rng, 0
+        self._steps = steps = np.array(observation_steps(protocol.steps, gap))
         self._names = list(model.field_slices)
         self._starts = np.array([part.start for part in model.field_slices.values()])
         self._sizes = np.array([field.size for field in model.fields])
-        self._means, self._stds = np.full((2, *twin.states.shape), np.nan)
-        self._sample_sizes, self._iterations = np.full((2, len(twin.steps)), np.nan)
-        self._statistics, self._degrees, self._inflations = np.full((3, len(twin.steps)), np.nan)
+        # The error's, the spread's and the truth's squares, and both middle variables.
+        self._squares, self._tracks = np.split(
+            np.full((5, len(steps), len(self._names)), np.nan), [3]
+        )
+        self._last: Array = np.full((3, model.size), np.nan)
+        self._sample_sizes, self._iterations = np.full((2, len(steps)), np.nan)
+        self._statistics, self._degrees, self._inflations = np.full((3, len(steps)), np.nan)
         self._lost = self._restarts = self._rejected = 0
-        observed = ~np.isnan(twin.data).all(axis=1)
-        self._scored = np.flatnonzero(observed & (np.array(twin.steps) > protocol.burn_in))
+        self._scored = np.flatnonzero((steps % gap == 0) & (steps > protocol.burn_in))
 
         times = max(1, _CALIBRATION_VALUES // int(self._sizes.max()))
         self._sampled_rows = set(self._scored[::-1][:: max(1, len(self._scored) // times)][:times])
@@ -46,9 +47,15 @@ class Scorer:
         self._crps = np.zeros(len(self._names))
         self._ranks = np.zeros((len(self._names), DECILES), dtype=np.int32)
 
-    def add(self, row: int, estimate: Estimate) -> None:
-        belief = estimate.belief
-        self._means[row], self._stds[row] = belief.mean, belief.std
+    def add(self, truth: Array, estimate: Estimate) -> None:
+        belief, row, middles = estimate.belief, self._row, self._starts + self._sizes // 2
+        self._row += 1
+        with np.errstate(all="ignore"):
+            squares = np.square([belief.mean - truth, belief.std, truth])
+            self._squares[:, row] = np.add.reduceat(squares, self._starts, axis=1)
+        self._tracks[:, row] = truth[middles], belief.mean[middles]
+        if self._row == len(self._steps):
+            self._last = np.array([truth, belief.mean, belief.std])
         self._sample_sizes[row], self._iterations[row] = belief.effective_size, estimate.iterations
         innovation = estimate.innovation
         assert innovation is not None
@@ -59,19 +66,16 @@ class Scorer:
         self._restarts += estimate.restarted
         self._rejected += int(estimate.rejected.sum())
         if row in self._sampled_rows:
-            started = time.thread_time()
             with np.errstate(all="ignore"):
-                truth = self._twin.states[row]
                 crps, quantiles = marginal_scores(belief, self._sampled, truth, self._rng)
                 deciles = np.clip((quantiles * DECILES).astype(int), 0, DECILES - 1)
             np.add.at(self._crps, self._sampled_field, crps)
             np.add.at(self._ranks, (self._sampled_field, deciles), 1)
-            self.seconds += time.thread_time() - started
 
     def record(self, keep_states: bool) -> Record:
-        truth, scored = self._twin.states, self._scored
+        scored = self._scored
         with np.errstate(all="ignore"):
-            misses, spreads, sizes = map(self._rms, (self._means - truth, self._stds, truth))
+            misses, spreads, sizes = np.sqrt(self._squares / self._sizes)
             # A field that is exactly zero has no relative error; its absolute error stands in.
             scales = np.where(sizes > 0, sizes, 1.0)
             errors = misses / scales
@@ -102,23 +106,13 @@ class Scorer:
             cause = f"relative error {worst.max():.3g} in {self._names[worst.argmax()]}"
             record |= {"status": Status.DIVERGED, "cause": cause}
         if keep_states:
-            middles = self._starts + self._sizes // 2
-            record |= {
-                "truth": truth[-1],
-                "estimate": self._means[-1],
-                "estimate_std": self._stds[-1],
-                "truth_track": self._by_step(truth[:, middles]),
-                "estimate_track": self._by_step(self._means[:, middles]),
-            }
+            record |= zip(("truth", "estimate", "estimate_std"), self._last, strict=True)
+            tracks = map(self._by_step, self._tracks)
+            record |= zip(("truth_track", "estimate_track"), tracks, strict=True)
         return record
-
-    def _rms(self, values: Array) -> Array:
-        """`(times, m) -> (times, fields)`."""
-        rms: Array = np.sqrt(np.add.reduceat(values**2, self._starts, axis=1) / self._sizes)
-        return rms
 
     def _by_step(self, values: Array) -> Array:
         """`(times, ...) -> (..., steps)`, with NaN between observations."""
         spread_out = np.full((*values.shape[1:], self._protocol.steps), np.nan)
-        spread_out[..., np.array(self._twin.steps) - 1] = values.T
+        spread_out[..., self._steps - 1] = values.T
         return spread_out

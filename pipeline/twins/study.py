@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from implicitda.filters.base import MAX_ENSEMBLE_NUMBERS, Count, Positive, Whole
+from implicitda.filters.base import Count, Positive, Whole
 from implicitda.models.errors import require, unknown
 from implicitda.pipeline.batches.planning import rough_seconds
 from implicitda.pipeline.config.filter_spec import FilterSpec
@@ -183,10 +183,6 @@ def _cells(
             )
             fields = fields or list(model.field_slices)
             require(fields == list(model.field_slices), "a sweep must not change the field names")
-        require(
-            steps // min(gaps) * (model.size + model.observation_size) <= MAX_ENSEMBLE_NUMBERS,
-            f"steps = {steps:,} at gap = {min(gaps)} is too long a truth to hold; shorten the run",
-        )
         state = hash(model.variables)
         for each, filter in zip(filters, built, strict=True):
             filter.check_fits(model)

@@ -65,5 +65,5 @@ RESERVED_NAMES = {
     *VARIABLES,
     *SUMMARY_COLUMNS,
     *(name for each in VARIABLES.values() for name in each.dimensions),
-    *("method", "position", "state_field", "axis"),
+    *("method", "position", "position_x", "position_y", "state_field", "axis"),
 }

@@ -87,7 +87,7 @@ def test_threshold_splits_forced_from_unforced_variables():
         ({"initial_mean": [1, np.nan, 2]}, "initial_mean holds NaN"),
         ({"step": lambda x, t: x[..., :2]}, "step returns 2 variables"),
         ({"step": lambda x: x}, "TypeError"),
-        ({"observation": None}, "give observation, or observation_log_density"),
+        ({"observation": None}, "give one of observation, observation_indices"),
         ({"observation_covariance": None}, "observation_covariance is missing"),
         ({"observation_covariance": lambda t: -1}, "at time 0 has a zero or negative"),
         ({"observation_distribution": "student"}, "did you mean 'student-t'"),

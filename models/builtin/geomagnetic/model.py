@@ -64,7 +64,8 @@ def geomagnetic(
     initial_b = np.cos(np.pi * x) + 2 * np.sin(np.pi * (x + 1) / 4)
     initial_b += (b_left + 1) * (1 - x) / 2 + (b_right - 1) * (1 + x) / 2
 
-    reading = grid.interpolation(np.linspace(station_left, station_right, stations + 2)[1:-1])
+    places = np.linspace(station_left, station_right, stations + 2)[1:-1]
+    reading = grid.interpolation(places)
 
     return Model(
         step=dynamics.step,
@@ -78,6 +79,8 @@ def geomagnetic(
         observation=np.hstack([np.zeros((stations, order - 1)), reading[:, 1:-1]]),
         observation_offset=reading[:, [0, -1]] @ np.array([b_left, b_right]),
         observation_covariance=observation_std**2,
+        positions=np.tile(x, 2),
+        observation_positions=places,
         fields=[
             Field("u", x, "x", partial(_evaluate, grid, (0.0, 0.0))),
             Field("b", x, "x", partial(_evaluate, grid, (b_left, b_right))),

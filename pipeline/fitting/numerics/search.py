@@ -17,9 +17,9 @@ from scipy.optimize import minimize
 from implicitda.models.arrays import Array
 from implicitda.pipeline.fitting.numerics.box import Box
 
-_SMOOTH = 1e-5
+_SMOOTH, _ROUGHEST = 1e-5, 10.0
 _NOISE_ORDER, _NOISE_POINTS = 6, 12
-_ROUNDS = 12
+_CLIMBS, _ROUNDS = 4, 12
 _WALL = 1e3
 # In widths. A bound itself may be refused, as a variance of zero is.
 MARGIN = 1e-7
@@ -62,8 +62,15 @@ class Peak:
 
 
 def find_peak(surface: Surface, point: Array) -> Peak:
+    # Far from the peak a filter may lose the data, and be much rougher than it is there.
     surface = _measured(surface, point, 1e-3 * surface.box.slopes(point))
-    point = _climbed(surface, point)
+    for _ in range(_CLIMBS):
+        point, before = _climbed(surface, point), surface.roughness
+        if surface.is_smooth:
+            break
+        surface = _measured(surface, point, 1e-3 * surface.box.slopes(point))
+        if before < 3 * surface.roughness < 10:
+            break
     widths = widths_at(surface, point, 0.1 * np.maximum(surface.box.slopes(point), 1e-300))
     surface = _measured(surface, point, 0.03 * widths)
     if not surface.is_smooth:
@@ -76,29 +83,35 @@ def _measured(surface: Surface, point: Array, steps: Array) -> Surface:
     box = surface.box
     steps = np.minimum(steps, (box.upper - box.lower) / (2 * _NOISE_POINTS))
     steps = np.where(box.upper - point < point - box.lower, -steps, steps)
-    heights = np.array([surface.height(point + k * steps) for k in range(_NOISE_POINTS)])
+    heights = [surface.height(point + k * steps) for k in range(3)]
+    if _ROUGHEST * 100 < abs(heights[0] - 2 * heights[1] + heights[2]) < np.inf:
+        return replace(surface, roughness=_ROUGHEST)
+    heights += [surface.height(point + k * steps) for k in range(3, _NOISE_POINTS)]
     with np.errstate(invalid="ignore"):
         left = np.diff(heights, _NOISE_ORDER)
     if not (left := left[np.isfinite(left)]).size:
-        return surface
+        # One edge of what the model can run is no roughness, but holes are.
+        has_holes = np.count_nonzero(np.diff(np.isfinite(heights))) > 1
+        return replace(surface, roughness=max(surface.roughness, float(has_holes)))
     variance = np.mean(left**2) / comb(2 * _NOISE_ORDER, _NOISE_ORDER)
-    return replace(surface, roughness=sqrt(variance))
+    return replace(surface, roughness=min(sqrt(variance), _ROUGHEST))
 
 
 def _climbed(surface: Surface, point: Array) -> Array:
-    start, floor = surface.box.free(point), surface.height(point)
+    start, wall = surface.box.free(point), _WALL - surface.height(point)
     met_a_wall = False
 
     def depth(free: Array) -> float:
         nonlocal met_a_wall
         height = surface.at_free(free)
         met_a_wall |= not np.isfinite(height)
-        return floor - height if np.isfinite(height) else _WALL
+        return -height if np.isfinite(height) else wall
 
     if surface.is_smooth:
-        options = {"eps": 1e-6 + sqrt(surface.roughness), "ftol": 1e-7, "maxiter": 100}
+        options = {"eps": 1e-6 + sqrt(surface.roughness), "ftol": 1e-9, "maxiter": 100}
         start = minimize(depth, start, method="L-BFGS-B", options=options).x
     if met_a_wall or not surface.is_smooth:
+        wall = 1e100
         options = {
             "fatol": 0.3 + 3 * surface.roughness,
             "xatol": np.inf,

@@ -35,6 +35,7 @@ def bits(estimates):
         *((MODEL, kind()) for kind in FILTERS.values()),
         (MODEL, EnKF(inflation="auto", analysis="square-root", rotate=True)),
         (SMALL, ImplicitMixture(inflation=1)),
+        (lorenz96(noise=0.3), FILTERS["implicit-ensemble"](particles=10, radius=5)),
         (SMALL, FILTERS["kalman"]()),
     ],
 )

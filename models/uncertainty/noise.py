@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import sqrt
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -9,14 +10,20 @@ from numpy.typing import ArrayLike
 
 from implicitda.models.arrays import (
     Array,
-    as_covariance,
     as_matrix,
-    covariance_factor,
-    covariance_roots,
+    as_sparse,
+    is_sparse,
 )
 from implicitda.models.errors import InputError, require
 from implicitda.models.functions import Asking, Batched, adapt
 from implicitda.models.timeline import Moment, Timeline
+from implicitda.models.uncertainty.factoring import (
+    as_compact_covariance,
+    as_rows,
+    covariance_roots,
+    sparse_root,
+)
+from implicitda.models.uncertainty.rows import DenseRows, DiagonalRows, Rows, SparseRows
 
 NoiseLike = ArrayLike | Callable[..., ArrayLike]
 
@@ -25,22 +32,20 @@ class Noise(Protocol):
     @property
     def depends_on_state(self) -> bool: ...
 
-    def rows(self, states: Array, moment: Moment) -> Array:
-        """`(rank, m)`; or `(n, rank, m)`, one for each of `states`, if it depends on them."""
+    def rows(self, states: Array, moment: Moment) -> Rows:
+        """With some for each of `states`, if it depends on them."""
 
 
 @dataclass(frozen=True, eq=False)
 class Constant:
     """The rows of a step of `time_step`. Those of another length grow as Brownian motion does."""
 
-    usual: Array
+    usual: Rows
     time_step: float
     depends_on_state: ClassVar[bool] = False
 
-    def rows(self, states: Array, moment: Moment) -> Array:
-        if moment.dt == self.time_step:
-            return self.usual
-        return np.asarray(self.usual * np.sqrt(moment.dt / self.time_step))
+    def rows(self, states: Array, moment: Moment) -> Rows:
+        return self.usual.scaled(sqrt(moment.dt / self.time_step))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,15 +55,24 @@ class OfTime:
     time_step: float
     depends_on_state: ClassVar[bool] = False
 
-    def rows(self, states: Array, moment: Moment) -> Array:
-        value, size = self.function.at(moment)(moment.time), states.shape[-1]
-        if self.is_covariance:
-            name = f"noise_covariance at time {moment.time:g}"
-            rows = covariance_roots(as_covariance(name, value, size))
-        else:
-            name = f"noise_factor at time {moment.time:g}"
-            rows = np.ascontiguousarray(as_matrix(name, value, size, None).T)
-        return rows * _lengthening(self.function, moment, self.time_step)
+    def rows(self, states: Array, moment: Moment) -> Rows:
+        rows = self._rows(self.function.at(moment)(moment.time), states.shape[-1], moment.time)
+        return rows.scaled(_lengthening(self.function, moment, self.time_step))
+
+    def _rows(self, value: Any, size: int, time: float) -> Rows:
+        if not self.is_covariance:
+            name = f"noise_factor at time {time:g}"
+            if is_sparse(value):
+                return SparseRows(as_sparse(name, value, size, None))
+            return DenseRows(np.ascontiguousarray(as_matrix(name, value, size, None).T))
+        name = f"noise_covariance at time {time:g}"
+        covariance = as_compact_covariance(name, value, size)
+        if is_sparse(covariance):
+            return SparseRows(sparse_root(name, covariance, is_singular=True))
+        if covariance.ndim == 2:
+            return DenseRows(covariance_roots(covariance))
+        require((covariance >= 0).all(), f"{name} has a negative eigenvalue; no variance may be")
+        return DiagonalRows(np.sqrt(covariance))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,18 +84,19 @@ class OfState:
     time_step: float
     depends_on_state: ClassVar[bool] = True
 
-    def rows(self, states: Array, moment: Moment) -> Array:
+    def rows(self, states: Array, moment: Moment) -> Rows:
         (count, size), values = states.shape, self.function.call(states, moment)
+        rows: Rows
         if not self.is_covariance:
-            rows = values.reshape(count, size, -1).mT
+            rows = DenseRows(values.reshape(count, size, -1).mT)
         elif values.shape[1] <= size:
-            rows = np.sqrt(values)[:, None] * np.eye(size)
+            rows = DiagonalRows(np.broadcast_to(np.sqrt(values), states.shape))
         else:
             # A state that blew up is lost alone.
             is_sound = np.isfinite(values).all(axis=1).reshape(count, 1, 1)
             roots = covariance_roots(np.where(is_sound, values.reshape(count, size, size), 0.0))
-            rows = np.where(is_sound, roots, np.nan)
-        return rows * _lengthening(self.function.asking, moment, self.time_step)
+            rows = DenseRows(np.where(is_sound, roots, np.nan))
+        return rows.scaled(_lengthening(self.function.asking, moment, self.time_step))
 
 
 @dataclass(frozen=True)
@@ -97,18 +112,6 @@ def _lengthening(function: Asking, moment: Moment, time_step: float) -> float:
     return 1.0 if "dt" in function.wants else float(np.sqrt(moment.dt / time_step))
 
 
-def as_factor(
-    name: str, factor: ArrayLike | None, covariance: ArrayLike | None, size: int, threshold: float
-) -> Array:
-    if covariance is not None:
-        require(factor is None, f"give {name}_factor or {name}_covariance, not both")
-        return covariance_factor(f"{name}_covariance", covariance, size, threshold)
-    if factor is None:
-        return np.zeros((size, 0))
-    matrix = as_matrix(f"{name}_factor", factor, size, None)
-    return np.ascontiguousarray(matrix[:, matrix.any(axis=0)])
-
-
 def as_noise(
     factor: NoiseLike | None,
     covariance: NoiseLike | None,
@@ -120,11 +123,10 @@ def as_noise(
     size, given = probe.shape[1], covariance if factor is None else factor
     require(factor is None or covariance is None, "give noise_factor or noise_covariance, not both")
     if not callable(given):
-        is_factor = factor is not None
-        matrix = as_factor(
-            "noise", given if is_factor else None, None if is_factor else given, size, threshold
-        )
-        return Constant(np.ascontiguousarray(matrix.T), timeline.time_step)
+        rows = as_rows("noise", factor, covariance, size, threshold)
+        if isinstance(rows, DenseRows):
+            rows = DenseRows(np.ascontiguousarray(rows.dense))
+        return Constant(rows, timeline.time_step)
     name, asking = "noise_covariance" if factor is None else "noise_factor", Asking.of(given, 1)
     if asking.positional == 1:
         return OfTime(asking, factor is None, timeline.time_step)

@@ -1,0 +1,41 @@
+"""The local ensemble transform Kalman filter of Hunt, Kostelich and Szunyogh (2007)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from implicitda.filters.families.local import Cycle, Learnt, LocalEnsemble, Outcome
+from implicitda.filters.local.weights import Problem
+from implicitda.filters.window import Leg, Window
+from implicitda.models.arrays import Array
+from implicitda.models.model import Model
+
+
+class LETKF(LocalEnsemble):
+    """A square-root ensemble Kalman filter in each domain, on the observations near it.
+
+        LETKF(particles=20, radius=10)
+
+    `radius` is the half-width of the Gaspari-Cohn taper, in the units of the model's `positions`;
+    data further than twice that are ignored. Without a radius it is global. A number for
+    `inflation` multiplies the anomalies after each analysis, and by default it tunes itself.
+    """
+
+    def forecast(
+        self, window: Window, members: Array, rng: np.random.Generator
+    ) -> tuple[Leg, Array]:
+        return window.leg(members), window.free_run(members, 0, window.length, rng)
+
+    def analyse(self, cycle: Cycle) -> tuple[Outcome, Learnt]:
+        anomalies = Leg.stacked(cycle.members, [cycle.leg] * cycle.window.wants_links)
+        fields = np.repeat(anomalies.mean(axis=2, keepdims=True), self.particles, axis=2)
+        anomalies -= fields
+        inflations = []
+        for part, nearby in zip(cycle.domains.parts, cycle.nearby(), strict=True):
+            problem, inflation = self.posed(Problem.of(cycle.residuals, nearby), cycle.learnt)
+            inflations.append(inflation)
+            part.add(problem.solved(inflation).members(part.gathered(anomalies)), fields)
+        return Outcome(fields, inflations), replace(cycle.learnt, legs=())
+
+    def work(self, model: Model, gap: int) -> tuple[float, float]:
+        return self.particles * (1 + 20 / gap), 1 + 15 / gap

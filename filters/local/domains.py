@@ -1,0 +1,146 @@
+"""Overlapping domains of the state, each with the observations near it.
+
+A domain's analysis is used in full at its centre, and fades towards its neighbours' centres, so
+the members have no seams. Domains are worked on in parts, whose arrays fit the cache.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from implicitda.models.arrays import Array, Indices, Sparse
+from implicitda.models.geometry import Geometry, Search
+
+# In radii. The analysis changes too little over less than this to be worth repeating.
+_WIDTH = 0.4
+_NEGLIGIBLE_TAPER = 1e-3
+_PART_ENTRIES = 8000
+_SEARCHED_AT_ONCE = 1024
+_KEPT_NEIGHBOURHOODS = 3
+
+
+def gaspari_cohn(ratio: Array) -> Array:
+    """Of the distance over the radius: 1 at 0, 5/24 at 1, and 0 from 2 on."""
+    near, far = np.minimum(ratio, 1.0), np.clip(ratio, 1.0, 2.0)
+    inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
+    return np.where(ratio < 1, inner, (2 - far) ** 4 * (far**2 + 2 * far - 1 / 2) / (12 * far))
+
+
+@dataclass(frozen=True, eq=False)
+class Nearby:
+    """For each domain of a part, `(domains, most)`: rows of a table, and their weights."""
+
+    rows: Indices
+    weights: Array
+
+    @classmethod
+    def of(cls, count: int, owners: Indices, rows: Indices, weights: Array) -> "Nearby":
+        """A domain that has fewer than the most is filled up with weights of zero."""
+        order, counts = np.lexsort((rows, owners)), np.bincount(owners, minlength=count)
+        is_used = np.arange(max(counts.max(), 1)) < counts[:, None]
+        found = cls(np.zeros(is_used.shape, dtype=np.intp), np.zeros(is_used.shape))
+        found.rows[is_used], found.weights[is_used] = rows[order], weights[order]
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """`shares` takes a value for each of `variables` to its weighted sum in each of `touched`."""
+
+    centres: Array
+    variables: Nearby | None = None
+    touched: Indices | slice = field(default_factory=lambda: slice(None))
+    shares: Sparse = None
+
+    def gathered(self, fields: Array) -> Array:
+        """`(m, any, members) -> (domains, any, members)`."""
+        if self.variables is None:
+            return fields.reshape(1, -1, fields.shape[-1])
+        rows = self.variables.rows
+        return fields.take(rows, axis=0).reshape(len(rows), -1, fields.shape[-1])
+
+    def add(self, pieces: Array, total: Array) -> None:
+        """The way back."""
+        flat = total.reshape(len(total), -1)
+        pieces = pieces.reshape(-1, flat.shape[1])
+        flat[self.touched] += pieces if self.shares is None else self.shares @ pieces
+
+
+@dataclass(frozen=True, eq=False)
+class Domains:
+    """With no `radius` there is one, which is the whole state."""
+
+    size: int
+    parts: list[Part]
+    geometry: Geometry | None = None
+    radius: float | None = None
+    _kept: list[tuple[Array, Array | float, list[Nearby]]] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, size: int, geometry: Geometry | None, radius: float | None) -> "Domains":
+        if geometry is None or radius is None:
+            return cls(size, [Part(np.zeros((1, 0)))])
+        if radius not in geometry.kept:
+            geometry.kept[radius] = cls(size, list(_parts(geometry, radius)), geometry, radius)
+        domains: Domains = geometry.kept[radius]
+        return domains
+
+    def near(self, places: Array, shift: Array | float = 0.0) -> list[Nearby]:
+        """The `places` around each centre, moved by `shift`, with the roots of their tapers."""
+        assert self.geometry is not None
+        assert self.radius is not None
+        for known, moved, found in self._kept:
+            if np.array_equal(moved, shift) and np.array_equal(known, places):
+                return found
+        search, found = self.geometry.search_among(places), []
+        for part in self.parts:
+            owners, rows, distances = search(part.centres + shift, 2 * self.radius)
+            tapers = gaspari_cohn(distances / self.radius)
+            kept = tapers > _NEGLIGIBLE_TAPER
+            found.append(
+                Nearby.of(len(part.centres), owners[kept], rows[kept], tapers[kept] ** 0.5)
+            )
+        self._kept[:] = [(places, shift, found), *self._kept[: _KEPT_NEIGHBOURHOODS - 1]]
+        return found
+
+    def blended(self, values: Iterable[Array]) -> Array:
+        """From a number for each domain of each part to one for each variable."""
+        total = np.zeros(self.size)
+        for part, each in zip(self.parts, values, strict=True):
+            width = self.size if part.variables is None else part.variables.rows.shape[1]
+            part.add(np.repeat(each, width), total)
+        return total
+
+
+def _parts(geometry: Geometry, radius: float) -> Iterator[Part]:
+    from scipy.sparse import csr_array
+
+    centres, owners = geometry.cells(_WIDTH * radius)
+    away = geometry.distance(geometry.positions, centres[owners])
+    reach = max(_WIDTH * radius, 1.2 * away.max())
+    domains, variables, distances = _pairs(
+        geometry.search_among(geometry.positions), centres, reach
+    )
+    weights = np.maximum(1 - distances / reach, 0.0)
+    weights /= np.bincount(variables, weights)[variables]
+    table = csr_array((weights, (domains, variables)), shape=(len(centres), len(owners)))
+    table.eliminate_zeros()
+    counts = np.diff(table.indptr)
+    # Domains of a like size go together, so that little is filled up.
+    order = np.argsort(np.log2(np.maximum(counts, 1)).round(), kind="stable")
+    ends = np.cumsum(np.maximum(counts[order], 20)) // _PART_ENTRIES
+    for chosen in np.split(order, np.flatnonzero(np.diff(ends)) + 1):
+        entries = table[chosen].tocoo()
+        nearby = Nearby.of(len(chosen), entries.row, entries.col, entries.data)
+        touched, places = np.unique(nearby.rows.ravel(), return_inverse=True)
+        shares = csr_array((nearby.weights.ravel(), (places, np.arange(len(places)))))
+        shares.eliminate_zeros()
+        yield Part(centres[chosen], nearby, touched, shares)
+
+
+def _pairs(search: Search, centres: Array, reach: float) -> tuple[Indices, Indices, Array]:
+    firsts = range(0, len(centres), _SEARCHED_AT_ONCE)
+    found = [search(centres[first : first + _SEARCHED_AT_ONCE], reach) for first in firsts]
+    owners = np.concatenate([each[0] + first for each, first in zip(found, firsts, strict=True)])
+    return owners, np.concatenate([e[1] for e in found]), np.concatenate([e[2] for e in found])

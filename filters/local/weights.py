@@ -1,0 +1,164 @@
+"""Each domain's posterior in the span of the members.
+
+A state is `mean + A w`, where A holds the members' anomalies over `√(N - 1)`, and w is N(0, λ I)
+before the data. With the tapered, whitened residuals `d + J w`, the posterior is a Gaussian whose
+precision is `I/λ + JᵀJ`.
+
+N members leave the prior's covariance itself uncertain. Allowing for that makes λ the minimiser of
+
+    Σ y² / (1 + λ g) + c N (1/λ + log λ),
+
+for the eigenvalues g of JᵀJ and the components y of d, and a confidence c near 1. That is the
+finite-size filter of Bocquet (2011).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from implicitda.filters.local.domains import Nearby
+from implicitda.models.arrays import Array
+
+LARGEST_INFLATION = 30.0
+_INFLATIONS = np.exp(np.append(0.0, np.geomspace(0.004, np.log(LARGEST_INFLATION), 31)))
+# How far the data may move the mean, in anomalies of a member.
+_FARTHEST = 1.5
+# A Gram matrix squares the condition number; past this the singular values are found directly.
+_GRAM_LIMIT = 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """For each domain, w has the mean `centre` and the symmetric root T of its covariance.
+
+    T is `scale` times `along` in the orthonormal `axes` `(domains, q, N)`, and `scale` across them.
+    """
+
+    centre: Array
+    scale: Array
+    axes: Array
+    along: Array
+
+    def spread(self, anomalies: Array) -> Array:
+        """`(domains, any, N) @ T`."""
+        return _stretched(anomalies, self.axes, self.along, self.scale)
+
+    def unspread(self, anomalies: Array) -> Array:
+        return _stretched(anomalies, self.axes, 1 / self.along, 1 / self.scale)
+
+    def members(self, anomalies: Array, origin: Array | float = 0.0) -> Array:
+        """The posterior's members, less the state at w = `origin`, from the prior's anomalies."""
+        shift = (self.centre - origin)[..., None] / np.sqrt(anomalies.shape[-1] - 1)
+        members = self.spread(anomalies)
+        members += anomalies @ shift
+        return members
+
+
+def _stretched(rows: Array, axes: Array, along: Array, scale: Array) -> Array:
+    result: Array = (rows @ axes.mT * (along - 1)[:, None]) @ axes
+    result += rows
+    result *= scale[:, None, None]
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`JᵀJ` has the eigenvalues `gains` along `axes`, and d the components `misfits`."""
+
+    gains: Array
+    axes: Array
+    misfits: Array
+
+    @classmethod
+    def of(
+        cls, residuals: "Residuals", nearby: Nearby | None, ran: Weights | None = None
+    ) -> "Problem":
+        """If the members were made by the weights `ran`, their response is taken back to w."""
+        response, misfit = residuals.response[None], residuals.misfit[None]
+        if nearby is not None:
+            response = response[0].take(nearby.rows, axis=0)
+            response *= nearby.weights[..., None]
+            misfit = misfit[0].take(nearby.rows) * nearby.weights
+        if ran is not None:
+            response = ran.unspread(response)
+            misfit = misfit - (response @ ran.centre[..., None])[..., 0]
+        return cls.decomposed(response, misfit)
+
+    @classmethod
+    def decomposed(cls, response: Array, misfit: Array) -> "Problem":
+        """In the smaller of the response's two spaces."""
+        is_wide = response.shape[1] < response.shape[2]
+        gram = response @ response.mT if is_wide else response.mT @ response
+        if np.einsum("dii->d", gram).max() > _GRAM_LIMIT:
+            left, values, axes = np.linalg.svd(response, full_matrices=False)
+            return cls(values**2, axes, (misfit[:, None] @ left)[:, 0])
+        gains, vectors = np.linalg.eigh(gram)
+        is_seen = gains > 1e-14 * gains[:, -1:] + 1e-100
+        inverses = is_seen / np.sqrt(np.where(is_seen, gains, 1.0))
+        if is_wide:
+            axes, misfits = inverses[..., None] * (vectors.mT @ response), misfit[:, None] @ vectors
+            return cls(gains * is_seen, axes, misfits[:, 0] * is_seen)
+        return cls(
+            gains * is_seen, vectors.mT, (misfit[:, None] @ response @ vectors)[:, 0] * inverses
+        )
+
+    @property
+    def degrees(self) -> Array:
+        """How many directions the data decide, in each domain."""
+        return np.asarray((self.gains / (1 + self.gains)).sum(axis=1))
+
+    def finite_size_inflation(self, confidence: float) -> Array:
+        shrunk = self.gains[..., None] * _INFLATIONS
+        shrunk += 1
+        costs = ((self.misfits**2)[:, None] @ np.reciprocal(shrunk, out=shrunk))[:, 0]
+        costs += confidence * self.axes.shape[2] * (1 / _INFLATIONS + np.log(_INFLATIONS))
+        return np.asarray(_INFLATIONS[costs.argmin(axis=1)])
+
+    def tempered(self, inflation: Array) -> "Problem":
+        """With the data weakened where they would pull far outside the ensemble.
+
+        A regression does not hold out there. The spread then stays wide, for the next window.
+        """
+        pulls, gains = (
+            inflation[:, None] * self.gains**0.5 * self.misfits,
+            inflation[:, None] * self.gains,
+        )
+        shares, longest = np.ones((len(gains), 1)), _FARTHEST**2 * (self.axes.shape[2] - 1)
+        for _ in range(60):
+            centres = shares * pulls / (1 + shares * gains)
+            if not (is_far := np.vecdot(centres, centres) > longest).any():
+                break
+            shares[is_far] /= 2
+        return Problem(shares * self.gains, self.axes, np.sqrt(shares) * self.misfits)
+
+    def solved(self, inflation: Array) -> Weights:
+        shares = 1 / (1 + inflation[:, None] * self.gains)
+        pulls = -inflation[:, None] * shares * np.sqrt(self.gains) * self.misfits
+        return Weights(
+            (pulls[:, None] @ self.axes)[:, 0], np.sqrt(inflation), self.axes, np.sqrt(shares)
+        )
+
+    def square(self, step: Array, inflation: Array) -> Array:
+        """Of a step in w, in deviations of the posterior."""
+        along = (self.axes @ step[..., None])[..., 0]
+        return np.asarray(np.vecdot(step, step) / inflation + np.vecdot(self.gains, along**2))
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """The members' whitened residuals: their mean `(k,)`, and anomalies `(k, N)` over √(N - 1).
+
+    Both are zero for a value that is missing.
+    """
+
+    misfit: Array
+    response: Array
+
+    @classmethod
+    def of(cls, residuals: Array, present: np.ndarray) -> "Residuals":
+        """From `(N, present)`."""
+        found = cls(np.zeros(len(present)), np.zeros((len(present), len(residuals))))
+        rows = slice(None) if present.all() else present
+        found.misfit[rows] = mean = residuals.mean(axis=0)
+        found.response[rows] = ((residuals - mean) / np.sqrt(len(residuals) - 1)).T
+        return found

@@ -1,0 +1,58 @@
+"""One step back for a local ensemble: the same regression, member by member, in each domain.
+
+What later data changed of each member near a domain is written as a combination of the members'
+anomalies there, and that combination changes the earlier state. A ridge keeps the changes that
+came from neighbouring domains, and so lie outside this one's span, from being magnified.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from implicitda.filters.belief import Belief, Link
+from implicitda.filters.local.domains import Domains
+from implicitda.models.arrays import Array
+from implicitda.models.geometry import Geometry
+
+# Beside the mean eigenvalue of a domain's Gram matrix.
+_RIDGE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class LocalRegression:
+    """`earlier` and `later` are members, `(N, m)`, less their estimates' means.
+
+    The later ones are those that the filter went on with, and so are mixed by `rotation`.
+    """
+
+    earlier: Array
+    later: Array
+    rotation: Array
+    radius: float
+
+    @classmethod
+    def of(cls, link: Link, after: Belief) -> "LocalRegression":
+        assert link.rotation is not None
+        assert link.radius is not None
+        return cls(link.earlier.centres, after.centres - after.mean, link.rotation, link.radius)
+
+    def back(self, later: Belief, geometry: Geometry | None) -> Belief:
+        assert geometry is not None
+        count, size = self.later.shape
+        domains, scale = Domains.of(size, geometry, self.radius), np.linalg.norm(self.later, axis=0)
+        both = (
+            np.stack([self.later, later.centres - self.later]).transpose(2, 0, 1) @ self.rotation.T
+        )
+        both /= np.where(scale > 0, scale, np.inf)[:, None, None]
+        result = self.earlier.T.copy()
+        anomalies = result - result.mean(axis=1, keepdims=True)
+        for part, nearby in zip(domains.parts, domains.near(geometry.positions), strict=True):
+            weights = np.empty((len(nearby.rows), count, count))
+            for chosen in np.array_split(np.arange(len(weights)), 1 + nearby.rows.size // 50_000):
+                near = both[nearby.rows[chosen]] * nearby.weights[chosen, :, None, None]
+                gram = near[:, :, 0].mT @ near[:, :, 0]
+                ridges = _RIDGE * np.einsum("dii->d", gram) / count + 1e-100
+                gram += ridges[:, None, None] * np.eye(count)
+                weights[chosen] = np.linalg.solve(gram, near[:, :, 0].mT @ near[:, :, 1])
+            part.add(part.gathered(anomalies) @ weights, result)
+        return Belief.equally_weighted(result.T)

@@ -1,0 +1,197 @@
+"""Where variables and observations are, and which are near each other."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from implicitda.models.arrays import Array, Indices, as_finite, as_vector
+from implicitda.models.errors import InputError, require
+
+Pairs = tuple[Indices, Indices, Array]
+"""Rows of the centres, rows of the points, and their distances."""
+Search = Callable[[Array, float], Pairs]
+"""`(centres, reach)` gives every pair of a centre and a point that is within reach of it."""
+
+_LEAF = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """`positions` are `(m, dimensions)`, and a period of 0 means that there is none.
+
+    `kept` is for what filters work out from them, once.
+    """
+
+    positions: Array
+    periods: Array
+    own_distance: Callable[[Array, Array], Array] | None = None
+    kept: dict[Any, Any] = field(default_factory=dict, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"kept": {}}
+
+    def distance(self, first: Array, second: Array) -> Array:
+        """Row by row."""
+        if self.own_distance:
+            return self.own_distance(first, second)
+        apart = np.abs(self.wrapped(first) - self.wrapped(second))
+        apart = np.where(self.periods > 0, np.minimum(apart, self.periods - apart), apart)
+        return np.asarray(np.linalg.norm(apart, axis=-1))
+
+    def wrapped(self, points: Array) -> Array:
+        inside = points % np.where(self.periods > 0, self.periods, 1.0)
+        return np.where(self.periods > 0, np.where(inside < self.periods, inside, 0.0), points)
+
+    def search_among(self, points: Array) -> Search:
+        if self.own_distance:
+            return _BallTree(points, self.own_distance).pairs
+        # scipy.spatial is slow to import, and most commands never get here.
+        from scipy.spatial import KDTree
+
+        box = self.periods if self.periods.any() else None
+        tree = KDTree(self.wrapped(points), boxsize=box)
+
+        def pairs(centres: Array, reach: float) -> Pairs:
+            others = KDTree(self.wrapped(centres), boxsize=box)
+            found = others.sparse_distance_matrix(tree, reach, output_type="ndarray")
+            return found["i"], found["j"], found["v"]
+
+        return pairs
+
+    def cells(self, width: float) -> tuple[Array, Indices]:
+        """Groups of variables, about `width` across: their centres, and each variable's group."""
+        if self.own_distance:
+            return _BallTree(self.positions, self.own_distance, 1).covering(0.7 * width)
+        places = self.wrapped(self.positions)
+        places = places - places.min(axis=0)
+        spans = np.where(self.periods > 0, self.periods, places.max(axis=0))
+        counts = np.clip(np.rint(spans / width), 1, 2**50)
+        corners = np.floor(places * counts / np.where(spans > 0, spans, 1.0) * (1 + 1e-12))
+        groups = np.zeros(len(places), dtype=np.intp)
+        for column in np.minimum(corners, counts - 1).T:
+            ranks = np.unique(column, return_inverse=True)[1]
+            groups = np.unique(groups * len(places) + ranks, return_inverse=True)[1]
+        sums = [np.bincount(groups, each) for each in self.wrapped(self.positions).T]
+        return np.transpose(sums / np.bincount(groups)), groups
+
+    def as_positions(self, name: str, value: Any) -> Array:
+        found, dimensions = _as_positions(name, value), self.positions.shape[1]
+        require(
+            found.shape[1] == dimensions,
+            f"{name} has {found.shape[1]} coordinates a row, and positions has {dimensions}",
+        )
+        return found
+
+
+class _BallTree:
+    """For any distance that obeys the triangle inequality. Each level halves every group."""
+
+    def __init__(self, points: Array, distance: Callable[[Array, Array], Array], leaf: int = _LEAF):
+        self._points, self._distance, count = points, distance, len(points)
+        self._order, self._levels = np.arange(count), []
+        edges = np.array([0, count])
+        while True:
+            sizes, ordered = np.diff(edges), points[self._order]
+            groups = np.repeat(np.arange(len(sizes)), sizes)
+            means = np.add.reduceat(ordered, edges[:-1]) / sizes[:, None]
+            away = distance(ordered, means[groups])
+            self._levels.append((edges, means, np.maximum.reduceat(away, edges[:-1])))
+            if sizes.max() <= leaf:
+                break
+            far = ordered[np.lexsort((away, groups))[edges[1:] - 1]]
+            self._order = self._order[np.lexsort((distance(ordered, far[groups]), groups))]
+            edges = np.union1d(edges, edges[:-1] + sizes // 2)
+
+    def pairs(self, centres: Array, reach: float) -> Pairs:
+        rows: Indices = np.arange(len(centres))
+        starts, stops = np.zeros_like(rows), np.full_like(rows, len(self._points))
+        for edges, means, radii in self._levels:
+            rows, groups = _spanned(rows, edges.searchsorted(starts), edges.searchsorted(stops))
+            is_near = (
+                self._distance(centres[rows], means[groups]) <= (reach + radii[groups]) * 1.000001
+            )
+            rows, starts, stops = rows[is_near], edges[groups[is_near]], edges[groups[is_near] + 1]
+        rows, places = _spanned(rows, starts, stops)
+        found = self._order[places]
+        distances = self._distance(centres[rows], self._points[found])
+        return rows[distances <= reach], found[distances <= reach], distances[distances <= reach]
+
+    def covering(self, radius: float) -> tuple[Array, Indices]:
+        """The largest groups of at most this radius."""
+        centres, owners = np.zeros((0, self._points.shape[1])), np.full(len(self._points), -1)
+        for edges, means, radii in self._levels:
+            is_new = ((radii <= radius) | (np.diff(edges) == 1)) & (owners[edges[:-1]] < 0)
+            numbers = np.where(is_new, len(centres) + is_new.cumsum() - 1, -1)
+            owners = np.maximum(owners, np.repeat(numbers, np.diff(edges)))
+            centres = np.vstack([centres, means[is_new]])
+        # In the tree's order, neighbours stay together.
+        firsts = np.unique(owners, return_index=True)[1].argsort()
+        return centres[firsts], firsts.argsort()[owners][self._order.argsort()]
+
+
+def _spanned(rows: Indices, starts: Indices, stops: Indices) -> tuple[Indices, Indices]:
+    """Each row beside every number from its start to its stop."""
+    counts = stops - starts
+    return np.repeat(rows, counts), np.repeat(stops - counts.cumsum(), counts) + np.arange(
+        counts.sum()
+    )
+
+
+def _as_positions(name: str, value: Any) -> Array:
+    found = np.atleast_1d(as_finite(name, value))
+    require(found.ndim <= 2, f"{name} has shape {found.shape}; it must be (n,) or (n, dimensions)")
+    return found[:, None] if found.ndim == 1 else found
+
+
+@dataclass(frozen=True)
+class _RowByRow:
+    """A user's distance, which may take only one pair at a time."""
+
+    function: Callable[..., Any]
+    loops: bool
+
+    def __call__(self, first: Array, second: Array) -> Array:
+        if not len(first):
+            return np.zeros(0)
+        with np.errstate(invalid="ignore"):
+            found = (
+                list(map(self.function, first, second))
+                if self.loops
+                else self.function(first, second)
+            )
+        distances = np.asarray(found, dtype=np.float64).reshape(len(first))
+        require(
+            (distances >= 0).all(),
+            "distance returned NaN or a negative number; clip what goes into arccos or a root",
+        )
+        return distances
+
+
+def as_geometry(positions: Any, period: Any, distance: Any, size: int) -> Geometry | None:
+    if positions is None:
+        require(period is None and distance is None, "period and distance need positions")
+        return None
+    places = _as_positions("positions", positions)
+    require(len(places) == size, f"positions has {len(places)} rows, for {size} variables")
+    if isinstance(period, list | tuple):
+        period = [each or 0.0 for each in period]
+    periods = as_vector("period", 0.0 if period is None else period, places.shape[1])
+    require((periods >= 0).all(), "period must be positive, or 0 for a direction that has none")
+    if distance is None:
+        return Geometry(places, periods)
+    require(period is None, "your own distance takes the place of period; leave that out")
+    rows = np.linspace(0, size - 1, places.shape[1] + 3).astype(int)
+    failure = ""
+    for loops in (False, True):
+        try:
+            _RowByRow(distance, loops)(places[rows], np.roll(places[rows], 1, axis=0))
+        except Exception as error:
+            failure = failure or f"{type(error).__name__}: {error}"
+        else:
+            return Geometry(places, periods, _RowByRow(distance, loops))
+    raise InputError(
+        f"distance(first, second) failed with {failure}. It must map two arrays (n, dimensions) to "
+        "the n distances between their rows"
+    )

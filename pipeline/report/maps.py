@@ -1,0 +1,55 @@
+"""Drawing a field whose positions are in a plane."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from implicitda.models.arrays import Array
+
+_INCHES = 2.9
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    x: Array
+    y: Array
+
+    def figure(self, rows: int, columns: int) -> tuple[Figure, Any]:
+        shape = float(np.clip((np.ptp(self.y) or 1.0) / (np.ptp(self.x) or 1.0), 0.4, 1.5))
+        size = columns * _INCHES + 0.8, rows * (_INCHES * shape - 0.1) + 1.3
+        figure = Figure(size, layout="constrained")
+        return figure, figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True)
+
+    def draw(self, axes: Sequence[Axes], fields: Sequence[Array], label: str) -> None:
+        """On one colour scale, which diverges from zero if the values lie on both sides of it."""
+        values = np.concatenate(fields)
+        low, high = np.nanquantile(values, [0.001, 0.999])
+        look: dict[str, Any] = {"cmap": "viridis", "vmin": low, "vmax": high, "rasterized": True}
+        if low < 0 < high:
+            look |= {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+        (xs, columns), (ys, rows) = (np.unique(e, return_inverse=True) for e in (self.x, self.y))
+        is_grid = min(len(xs), len(ys)) > 1 and len(xs) * len(ys) <= 4 * len(self.x)
+        for each, field in zip(axes, fields, strict=True):
+            drawn: Any
+            if is_grid:
+                grid = np.full((len(ys), len(xs)), np.nan)
+                grid[rows, columns] = field
+                drawn = each.pcolormesh(xs, ys, grid, **look)
+            else:
+                size = np.clip(30_000 / len(field), 0.5, 60)
+                drawn = each.scatter(self.x, self.y, size, field, linewidths=0, **look)
+            each.tick_params(labelsize=8)
+        figure = axes[0].get_figure()
+        assert figure is not None
+        figure.colorbar(
+            drawn,
+            ax=list(axes),
+            location="bottom",
+            label=label,
+            aspect=15,
+            fraction=0.3 / len(axes),
+        )
