@@ -1,12 +1,11 @@
 """The local filters' time and memory: beside DAPPER, and as the state grows."""
 
 import multiprocessing
-import resource
+import re
 import time
 from pathlib import Path
 
 import numpy as np
-from local import NOISY
 from markdown_table import show
 from scoreboard import run_dapper
 from watching import study_file, watch
@@ -52,18 +51,15 @@ def beside_dapper():
     show(["", "ours, ms a cycle", "DAPPER", "times faster", "our RMSE", "DAPPER's"], rows)
 
 
-def optimal_interpolation():
-    model = lorenz96(**NOISY)
-    [(error, _)] = run_dapper(
-        model, 0, 10, 1000, 500, 1, ["Lorenz96.pinheiro2019", "OptInterp", {}]
-    )
-    show(["DAPPER's optimal interpolation on the noisy set-up"], [[f"{error:.2f}"]])
+def peak_megabytes():
+    """`ru_maxrss` would count the parent's too."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e3
 
 
 def cycles(kind, size):
     """From a ring that repeats a settled stretch, so that every size has the same work."""
     settled = simulate_twin(lorenz96(size=1000), 0, 0, 400, 400).states[0]
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak_megabytes()
     model = lorenz96(size=size, initial_variance=0.05).replace(
         initial_mean=np.resize(settled, size)
     )
@@ -71,8 +67,7 @@ def cycles(kind, size):
     for values in twin.data:
         started = time.process_time()
         stream.assimilate(values)
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    return time.process_time() - started, memory / 1e3
+    return time.process_time() - started, peak_megabytes() - before
 
 
 def growth():
@@ -103,6 +98,5 @@ def whole_study(scratch: Path):
 
 def main(scratch: Path):
     beside_dapper()
-    optimal_interpolation()
     growth()
     whole_study(scratch)

@@ -117,8 +117,22 @@ def floor_under_the_noise():
     )
 
 
+def optimal_interpolation():
+    """DAPPER's takes its climatology from the very truth that it is scored against."""
+    model = lorenz96(**NOISY)
+    twin, other = (simulate_twin(model, 0, number, 4000, 1) for number in range(2))
+    errors = []
+    for states in (twin.states, other.states):
+        mean, covariance = states.mean(axis=0), np.cov(states.T)
+        gain = np.linalg.solve(covariance[::4, ::4] + 0.01 * np.eye(250), covariance[::4])
+        misses = (mean + (twin.data - mean[::4]) @ gain - twin.states)[1009::10]
+        errors.append(f"{np.sqrt((misses**2).mean(axis=1)).mean():.2f}")
+    show(["optimal interpolation, with this truth's climatology", "with another's"], [errors])
+
+
 def main(out: Path):
     arctan()
+    optimal_interpolation()
     floor_under_the_noise()
     for name, study in studies().items():
         scores(name, study, out)

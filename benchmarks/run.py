@@ -15,6 +15,7 @@ import large
 import local
 import other_models
 import paper
+import reading
 import scaling
 import scoreboard
 import speed
@@ -24,11 +25,7 @@ from implicitda.pipeline.batches.process import one_thread
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument(
-        "parts",
-        nargs="*",
-        help="speed, scaling, scoreboard, others, local, large, fitting, paper or kills",
-    )
+    parser.add_argument("parts", nargs="*", help="an unknown one lists them all")
     parser.add_argument("--twins", type=int, default=12, help="for speed")
     parser.add_argument("--kills", type=int, default=50, help="for kills")
     parser.add_argument("--out", type=Path, help="for the studies; results/PART by default")
@@ -44,6 +41,7 @@ def main() -> None:
             "fitting": fitting.main,
             "local": lambda: local.main(options.out or Path("results/local")),
             "large": lambda: large.main(scratch),
+            "reading": lambda: reading.main(scratch),
             "kills": lambda: kills.kill_and_resume(scratch, options.kills),
         }
         if unknown := set(options.parts) - set(parts):

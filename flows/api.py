@@ -53,7 +53,7 @@ def run_convergence(
 
 def run_fit(
     config: Source,
-    data: str | PathLike[str],
+    data: str | PathLike[str] | Sequence[str | PathLike[str]],
     out: str | PathLike[str],
     *,
     workers: int | None = None,
@@ -62,11 +62,12 @@ def run_fit(
     prefect: bool = False,
     report: bool = True,
 ) -> "xr.Dataset":
-    """Run or resume the fit that `config` describes, on the file `data`.
+    """Run or resume the fit that `config` describes, on the file or files `data`.
 
     Workers are as for `run_study`. It returns what `implicitda.pipeline.fit` does.
     """
-    options = {"workers": workers, "cluster": cluster, "report": report, "data": str(data)}
+    files = [str(each) for each in ([data] if isinstance(data, str | PathLike) else data)]
+    options = {"workers": workers, "cluster": cluster, "report": report, "data": files}
     launch("fit", config, out, prefect, client, **options)
     from implicitda.pipeline.fitting.call import with_warnings
     from implicitda.pipeline.fitting.outcome import stored_fit

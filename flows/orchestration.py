@@ -170,7 +170,7 @@ def convergence_flow(
 @flow(name="implicitda-fit", flow_run_name=_run_name, persist_result=False)
 def fit_flow(
     config: str | dict[str, Any],
-    data: str,
+    data: str | list[str],
     out: str = "results/fit",
     workers: int | None = None,
     cluster: str | dict[str, Any] | None = None,
@@ -181,7 +181,7 @@ def fit_flow(
 
     Args:
         config: The path of a config with a [fit] table.
-        data: The path of the observations.
+        data: The path of the observations, or several.
     """
     return _run("fit", config, out, workers, cluster, dashboard, report, data)
 

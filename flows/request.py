@@ -1,5 +1,6 @@
 """A request to run a study, checked before Dask or Prefect is even imported."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -40,11 +41,12 @@ def make_request(
     cluster: Source | None = None,
     dashboard: str | None = None,
     report: bool = True,
-    data: str | None = None,
+    data: str | Sequence[str] = (),
 ) -> Request:
     """Only a dry run may have no `out`."""
     profile = load_profile(cluster, workers, dashboard)
-    config = replace(read_config(study), data=None if data is None else Path(data).expanduser())
+    files = [Path(each).expanduser() for each in ([data] if isinstance(data, str) else data)]
+    config = replace(read_config(study), data=files)
     work, folder = KINDS[kind].load(config), Folder.at(out or "")
     # Zarr is slower to import than the checks above are to make.
     from implicitda.pipeline.batches.campaign import Draft

@@ -105,7 +105,9 @@ def fit_files(folder):
 
 
 def draft(study, folder=None, kind="study", data=None):
-    return Draft.of(KINDS[kind].load(replace(read_config(study), data=data)), folder)
+    return Draft.of(
+        KINDS[kind].load(replace(read_config(study), data=[data] if data else ())), folder
+    )
 
 
 def run_here(study, out, batches=None, report=False, kind="study", data=None):

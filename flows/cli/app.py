@@ -2,6 +2,7 @@
 
 import signal
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,7 +20,9 @@ app = typer.Typer(
 
 StudyArgument = Annotated[str, typer.Argument(help="A TOML file, or a preset such as quick.")]
 FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a run.")]
-DataArgument = Annotated[Path, typer.Argument(help="Observations, as CSV, TSV, NetCDF or Zarr.")]
+DataArgument = Annotated[
+    list[Path], typer.Argument(help="Files of one series: text, .xlsx, NetCDF or Zarr.")
+]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where results go; a rerun resumes.")]
 Workers = Annotated[int | None, typer.Option(help="Dask workers; by default one for each core.")]
 Cluster = Annotated[
@@ -101,6 +104,22 @@ def report(folder: FolderArgument) -> None:
 
 
 @app.command()
+def inspect(
+    data: DataArgument,
+    date_format: Annotated[str | None, typer.Option(help="A strptime pattern.")] = None,
+    decimal: Annotated[str | None, typer.Option(help="The decimal mark.")] = None,
+    delimiter: Annotated[str | None, typer.Option(help="What is between the cells.")] = None,
+    encoding: Annotated[str | None, typer.Option(help="Of a text file.")] = None,
+    sheet: Annotated[str | None, typer.Option(help="Of a workbook.")] = None,
+) -> None:
+    """Show how a data file is read, as a config to start from. Options settle what is ambiguous."""
+    from implicitda.flows.cli import commands
+
+    given = {"date_format": date_format, "decimal": decimal, "delimiter": delimiter}
+    commands.inspect(data, given | {"encoding": encoding, "sheet": sheet})
+
+
+@app.command()
 def assimilate(
     config: Annotated[Path, typer.Argument(help="A TOML file: model, filter and data columns.")],
     data: DataArgument,
@@ -128,8 +147,9 @@ def fit(
     dry_run: DryRun = False,
 ) -> None:
     """Fit a model's parameters to your own observations, or resume that fit."""
-    options = {"workers": workers, "cluster": cluster, "dashboard": dashboard, "data": str(data)}
-    _launch("fit", str(config), out, prefect, dry_run, report=report, **options)
+    options = {"workers": workers, "cluster": cluster, "dashboard": dashboard}
+    files = list(map(str, data))
+    _launch("fit", str(config), out, prefect, dry_run, report=report, data=files, **options)
 
 
 @app.command()
@@ -177,6 +197,7 @@ def job_script(profile: Annotated[str, typer.Argument(help="A profile file, or a
 def main() -> None:
     """Exit status: 0 done, 2 bad input, 1 otherwise."""
     set_defaults(ONE_THREAD)
+    warnings.showwarning = _show_warning
     # A queue ends a job with SIGTERM; it gets the same clean-up as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -195,6 +216,10 @@ def main() -> None:
         _fail(str(error), 2 if isinstance(error, InputError) else 1)
     except MemoryError:
         _fail("out of memory; use fewer particles, a shorter gap or a smaller state", 1)
+
+
+def _show_warning(message: object, *where: object, **more: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
 
 
 def _fail(message: str, status: int) -> None:

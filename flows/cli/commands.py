@@ -1,12 +1,12 @@
 """What the smaller commands do and print."""
 
-import warnings
+import sys
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from implicitda.flows.clusters.profile import QueueProfile, load_profile
-from implicitda.flows.console import errors, output, show_results
+from implicitda.flows.console import output, show_results
 from implicitda.flows.request import make_request
 from implicitda.models.check import check_model
 from implicitda.models.errors import InputError, require
@@ -69,7 +69,22 @@ def report(path: Path) -> None:
     output.print(f"Results: {folder.path / 'report.html'}")
 
 
-def assimilate(config_file: Path, data: Path, out: Path, overwrite: bool) -> None:
+def inspect(data: list[Path], given: dict[str, str | None]) -> None:
+    from implicitda.pipeline.config.validation import validate
+    from implicitda.pipeline.data.inspection import inspection
+    from implicitda.pipeline.reading.options import FileOptions
+
+    try:
+        text = inspection(data, validate(FileOptions, given))
+    except InputError as error:
+        flags = [f"--{key.replace('_', '-')}" for key in given if f"set {key}" in str(error)]
+        raise InputError(
+            f"{error}" + "".join(f"; for inspect, pass {each}" for each in flags)
+        ) from None
+    sys.stdout.buffer.write(text.encode())
+
+
+def assimilate(config_file: Path, data: list[Path], out: Path, overwrite: bool) -> None:
     from implicitda.pipeline.data.config import load_assimilation
 
     task = load_assimilation(config_file)
@@ -77,10 +92,8 @@ def assimilate(config_file: Path, data: Path, out: Path, overwrite: bool) -> Non
         output.print(note)
     from implicitda.pipeline.data.job import assimilate_file
 
-    with warnings.catch_warnings(record=True) as caught, rows_bar(output) as advance:
+    with rows_bar(output) as advance:
         result = assimilate_file(task, data, Folder.at(out), overwrite, advance)
-    for warning in caught:
-        errors.print(f"warning: {warning.message}")
     if resumed := result.attrs["resumed_rows"]:
         output.print(f"Went on from row {resumed:,}, where {out} had stopped.")
     total = result["log_likelihood"].sum().item()

@@ -1,6 +1,6 @@
 """Where a config comes from: a TOML file, a packaged preset, or a mapping."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -21,7 +21,7 @@ class Config:
     name: str
     values: Mapping[str, Any]
     folder: Path
-    data: Path | None = None
+    data: Sequence[Path] = ()
 
 
 def presets() -> dict[str, Path]:

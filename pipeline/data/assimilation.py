@@ -2,10 +2,10 @@
 
 import warnings
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 from rich.console import Console
@@ -17,10 +17,11 @@ from implicitda.models.model import Model
 from implicitda.pipeline.data.clock import Clock
 from implicitda.pipeline.data.result import result_of
 from implicitda.pipeline.data.run import Run
-from implicitda.pipeline.data.schedule import Schedule, schedule
+from implicitda.pipeline.data.schedule import Schedule, place_rows
 from implicitda.pipeline.progress_bar import is_watched, rows_bar
 from implicitda.pipeline.reading.dates import read_dates
-from implicitda.pipeline.reading.series import Series, as_series
+from implicitda.pipeline.reading.fills import describe_suspects
+from implicitda.pipeline.reading.series import as_series, in_model_calendar
 
 
 def assimilate(
@@ -34,6 +35,7 @@ def assimilate(
     start: Any = 0,
     step: Any = None,
     gap: int = 1,
+    round_times: bool = False,
     forecast: int = 0,
     smooth: bool = False,
     lag: int | None = None,
@@ -44,7 +46,8 @@ def assimilate(
     Times come from `times`, or from a pandas index or xarray coordinate; without any, the rows are
     `gap` steps apart and the first comes `gap` steps after `start`. The prior holds at `start`, and
     a model step is `step` long: by default the model's `time_step`. `forecast` adds that many steps
-    after the last observation. A model that takes any step is run to the exact times.
+    after the last observation. A model that takes any step is run to the exact times; for
+    another, `round_times` moves times that are off its grid to the nearest step.
 
     `errors` are the values' standard deviations, in place of the model's. `inputs` are the model's
     known inputs, each row's holding until the next. Both have a row for each row of observations.
@@ -59,13 +62,15 @@ def assimilate(
     """
     require(isinstance(model, Model), "model must be a Model; call its builder first")
     filter = as_filter(filter)
-    planned = schedule_of(model, observations, times, errors, inputs, start, step, gap, forecast)
+    planned = schedule_of(
+        model, observations, times, errors, inputs, start, step, gap, round_times, forecast
+    )
     for caution in filter.cautions(model):
         warnings.warn(caution, stacklevel=2)
     run = Run(model, filter, planned, seed, smooth or lag is not None, lag)
     console = Console(stderr=True)
     with rows_bar(console) if is_watched(console) else nullcontext() as advance:
-        result, doubts = result_of(run, column_names(observations), advance)
+        result, doubts = result_of(run, advance)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
     return result
@@ -79,10 +84,6 @@ def as_filter(filter: Filter | str) -> Filter:
     return filter
 
 
-def column_names(observations: Any) -> list[str]:
-    return list(map(str, observations.columns)) if isinstance(observations, pd.DataFrame) else []
-
-
 def schedule_of(
     model: Model,
     observations: Any,
@@ -92,17 +93,18 @@ def schedule_of(
     start: Any,
     step: Any,
     gap: int,
-    forecast: int,
+    round_times: bool,
+    forecast: int = 0,
 ) -> Schedule:
     require(gap >= 1 and forecast >= 0, "gap must be at least 1, and forecast at least 0")
     series = as_series(observations, model.sensor.is_ragged)
-    clock = Clock.of(start, model.time_step if step is None else step)
     given = series.times if times is None else np.asarray(times)
+    clock = Clock.of(start, model.time_step if step is None else step, given)
     if given is None:
         given = clock.times(gap * np.arange(1, len(series.values) + 1))
     elif times is None and series.may_count_rows and not _fit_gap(given, clock, gap):
         given = clock.times(gap * (given + 1))
-    elif clock.has_dates and given.dtype.kind in "OU":
+    elif clock.has_dates and given.dtype.kind in "OU" and not in_model_calendar(given):
         given = read_dates(given.astype(str).tolist(), None, series.place)
     if errors is not None and np.isscalar(errors):
         errors = np.full(len(series.values), errors)
@@ -110,8 +112,11 @@ def schedule_of(
         None if each is None else as_series(each, model.sensor.is_ragged).values
         for each in (errors, inputs)
     )
-    series = Series(given, series.values, errors=errors, inputs=inputs)
-    return schedule(model, series, clock, forecast)
+    series = replace(series, times=given, errors=errors, inputs=inputs)
+    planned = place_rows(model, series, clock, round_times, forecast).scheduled(forecast)
+    for doubt in describe_suspects(series.values, series.names, series.place, "replace {} by NaN"):
+        warnings.warn(doubt, stacklevel=3)
+    return planned
 
 
 def _fit_gap(index: NDArray[Any], clock: Clock, gap: int) -> bool:

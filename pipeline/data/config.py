@@ -1,8 +1,7 @@
 """The config of `implicitda assimilate`."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +16,7 @@ from implicitda.pipeline.config.validation import Section, validate, within
 from implicitda.pipeline.reading.options import DataOptions
 
 if TYPE_CHECKING:
-    from implicitda.pipeline.data.schedule import Schedule
+    from implicitda.pipeline.data.schedule import Placed
 
 
 class _AssimilationFile(Section):
@@ -40,32 +39,27 @@ class Assimilation:
     filter: FilterSpec
     data: DataOptions
 
-    def read(self, file: Path) -> Callable[[int | None], "Schedule"]:
-        """The file's schedule, of its earliest so many rows or of all."""
+    def read(self, files: Sequence[Path]) -> "Placed":
         # pandas is slower to import than a config is to check.
-        from implicitda.pipeline.data.clock import Clock
-        from implicitda.pipeline.data.schedule import schedule
+        from implicitda.pipeline.data.clock import Clock, is_number
+        from implicitda.pipeline.data.schedule import place_rows
         from implicitda.pipeline.reading.files import read_series
 
+        data = self.data
+        if is_number(data.start):
+            with within(f"{self.name}: [data]"):
+                Clock.of(data.start, data.step)
+        series = read_series(files, data, not is_number(data.start))
         with within(f"{self.name}: [data]"):
-            clock = Clock.of(self.data.start, self.data.step)
-        series = read_series(file, self.data, clock.has_dates)
-
-        def earliest(rows: int | None) -> "Schedule":
-            with within(file):
-                return schedule(self.model, series, clock, self.data.forecast, rows)
-
-        return earliest
+            clock = Clock.of(data.start, data.step, series.times)
+        return place_rows(self.model, series, clock, data.round_times, data.forecast)
 
     def resolved(self) -> dict[str, Any]:
-        start = self.data.start
         return {
             "seed": self.seed,
             "model": {"name": self.spec.plugin.name, **self.spec.parameters},
             "filters": [{"name": self.filter.plugin.name, **self.filter.options}],
-            "data": self.data.model_dump()
-            | {"start": start.isoformat() if isinstance(start, date) else start}
-            | {"missing": [str(each) for each in self.data.fill_values]},
+            "data": self.data.recorded(),
         }
 
 
@@ -78,11 +72,7 @@ def as_assimilation(config: Config, spec: ModelSpec | None = None) -> Assimilati
     with within(config.name):
         file = validate(_AssimilationFile, config.values)
         with within("[data]"):
-            data = validate(DataOptions, file.data)
-            require(
-                all(type(each) in (int, float, str) for each in data.fill_values),
-                "missing must be a number, text, or a list of them",
-            )
+            data = DataOptions.of(file.data)
         with within("[[filters]]"):
             tables = (FilterSpec.from_table(each, config.folder) for each in file.filters)
             filters = [each for table in tables for each in table]

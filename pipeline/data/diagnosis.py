@@ -13,7 +13,7 @@ from implicitda.filters.families.inflating import Inflating
 from implicitda.filters.families.particle import ParticleFilter
 from implicitda.models.arrays import Array, Indices, Mask
 from implicitda.pipeline.consistency import Episode, wild_values
-from implicitda.pipeline.data.clock import show_time
+from implicitda.pipeline.reading.series import show_time
 
 _LISTED = 5
 _COLLAPSED = 0.01

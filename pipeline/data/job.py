@@ -3,7 +3,7 @@
 import hashlib
 import shutil
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,11 +18,13 @@ from implicitda.models.errors import InputError
 from implicitda.pipeline.config.changes import changed_values, recorded_model
 from implicitda.pipeline.config.plugins import user_code
 from implicitda.pipeline.config.values import canonical
+from implicitda.pipeline.data.calendars import to_years
 from implicitda.pipeline.data.config import Assimilation
 from implicitda.pipeline.data.plot import estimate_plate, map_plates
 from implicitda.pipeline.data.result import result_of
 from implicitda.pipeline.data.run import Checkpoint, Run
 from implicitda.pipeline.data.schedule import Schedule
+from implicitda.pipeline.reading.series import in_model_calendar
 from implicitda.pipeline.report.innovations import innovation_plate
 from implicitda.pipeline.store.folder import Folder, StorageError, provenance, writing
 from implicitda.pipeline.store.opening import open_results
@@ -34,19 +36,20 @@ _MOST_IN_TABLE = 5_000_000
 
 def assimilate_file(
     task: Assimilation,
-    data: Path,
+    data: Path | Sequence[Path],
     folder: Folder,
     overwrite: bool,
     advance: Callable[[int, int], None] | None = None,
 ) -> xr.Dataset:
     folder.check_usable(_KIND)
-    earliest = task.read(data)
-    planned = earliest(None)
+    files = [data] if isinstance(data, Path) else data
+    placed = task.read(files)
+    planned = placed.scheduled(task.data.forecast)
     with folder.locked():
         stored = folder.check_usable(_KIND)
         if stored is not None and not overwrite:
             rows = open_results(folder.path).sizes["time"] - stored["config"]["data"]["forecast"]
-            task = _as_stored(task, earliest(rows), stored, folder)
+            task = _as_stored(task, placed.scheduled(task.data.forecast, rows), stored, folder)
         inputs, options = _inputs(task), task.data
         attributes = provenance(_KIND) | inputs | {"revision": task.filter.history.revision}
         key = canonical({**attributes, "config": inputs["config"] | {"data": None}})
@@ -56,21 +59,24 @@ def assimilate_file(
         with user_code("the model or the filter", DivergenceError, StorageError):
             filter, smooth = task.filter.build(), options.smooths
             run = Run(task.model, filter, planned, task.seed, smooth, options.lag, checkpoint)
-            result, doubts = result_of(run, options.columns, advance)
+            result, doubts = result_of(run, advance)
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=2)
         result.attrs = attributes | {
             "inputs": _digest(inputs, planned),
-            "data": data.name,
+            "data": ", ".join(each.name for each in files),
             "given": sorted(task.filter.given),
             "resumed_rows": run.resumed,
         }
         _write_store(result, folder)
         write_csv(folder.path / "estimate.csv", _table(result))
-        estimate_plate(result, task.model, options.time).save(folder.path)
+        drawn = result
+        if in_model_calendar(planned.times):
+            drawn = result.assign_coords(time=to_years(planned.times))
+        estimate_plate(drawn, task.model, planned.time_name).save(folder.path)
         for plate in map_plates(result, task.model):
             plate.save(folder.path)
-        innovation_plate(result, options.columns, options.time).save(folder.path)
+        innovation_plate(drawn, planned.names, planned.time_name).save(folder.path)
     return result
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
 from implicitda.models.observing.whitening import LinearObservation
-from implicitda.pipeline.data.clock import show_time
+from implicitda.pipeline.reading.series import show_time
 from implicitda.pipeline.report.maps import Plane
 from implicitda.pipeline.report.style import (
     COLOURS,

@@ -8,9 +8,9 @@ import xarray as xr
 
 from implicitda.filters.belief import DivergenceError
 from implicitda.pipeline.consistency import episodes
-from implicitda.pipeline.data.clock import show_time
 from implicitda.pipeline.data.diagnosis import component_names, describe_wild, diagnose
 from implicitda.pipeline.data.run import Run
+from implicitda.pipeline.reading.series import show_time
 from implicitda.pipeline.store.layout import labels, map_coordinates
 
 _BY_STATE = ("mean", "std", "smoothed_mean", "smoothed_std")
@@ -21,10 +21,10 @@ _BY_TIME = (
 
 
 def result_of(
-    run: Run, names: Sequence[str] = (), advance: Callable[[int, int], None] | None = None
+    run: Run, advance: Callable[[int, int], None] | None = None
 ) -> tuple[xr.Dataset, list[Warning]]:
-    """Finish `run`. Warnings call the observed components by `names`, if there is one for each."""
-    planned, called = run.planned, component_names(names, run.model.observation_size)
+    """It finishes `run`."""
+    planned, called = run.planned, component_names(run.planned.names, run.model.observation_size)
     try:
         run.finish(advance)
     except DivergenceError as error:

@@ -1,10 +1,11 @@
 """A series of observations, checked against a model and put in the order of its steps."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from implicitda.filters.base import MAX_ENSEMBLE_NUMBERS
@@ -12,8 +13,12 @@ from implicitda.filters.scanning.system import Observed
 from implicitda.models.arrays import Array, Mask
 from implicitda.models.errors import require
 from implicitda.models.model import Model
+from implicitda.pipeline.data.calendars import from_years, to_years
 from implicitda.pipeline.data.clock import Clock
 from implicitda.pipeline.reading.series import Series
+
+# In steps: what a decimal year of few places may be off by.
+_ROUNDED_YEARS = 0.12
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,6 +30,8 @@ class Schedule(Observed):
 
     forecast: int
     times: NDArray[Any]
+    names: Sequence[str] = ()
+    time_name: str = "time"
 
     def rows(self, time_step: float, first: int = 0) -> Iterator[dict[str, Any]]:
         """As `Stream.run` takes them."""
@@ -41,39 +48,106 @@ class Schedule(Observed):
         return b"".join(each[:rows].tobytes() for each in arrays if each is not None)
 
 
-def schedule(
-    model: Model, series: Series, clock: Clock, forecast: int, rows: int | None = None
-) -> Schedule:
-    """With `rows`, only so many of the earliest."""
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """A series' rows in the order of their `steps`, with their own times."""
+
+    series: Series
+    steps: NDArray[Any]
+    clock: Clock
+
+    def scheduled(self, forecast: int, rows: int | None = None) -> Schedule:
+        """With `rows`, only so many of the earliest."""
+        series, steps, ahead = self.series, self.steps[:rows], np.arange(1, forecast + 1)
+        assert series.times is not None
+        times = series.times[:rows]
+        if series.in_years:
+            last = self.clock.from_time(from_years(times[-1:], self.clock.in_months)[0])
+            later = (
+                times[-1] + ahead * last.step / 12
+                if last.in_months
+                else to_years(last.times(ahead))
+            )
+            times = np.concatenate([times, later.round(6)])
+        elif steps.dtype.kind == "i" and _are_alike(on_grid := self.clock.times(steps), times):
+            times = np.concatenate([on_grid, self.clock.times(steps[-1] + ahead)])
+        else:
+            times = np.concatenate([times, self.clock.from_time(times[-1]).times(ahead)])
+
+        def extended(values: Array) -> Array:
+            return np.pad(values[:rows], ((0, forecast), (0, 0)), constant_values=np.nan)
+
+        return Schedule(
+            np.concatenate([steps, steps[-1] + ahead]),
+            extended(series.values),
+            None if series.errors is None else extended(series.errors),
+            None
+            if series.inputs is None
+            else np.pad(series.inputs[:rows], ((0, forecast), (0, 0)), "edge"),
+            forecast=forecast,
+            times=times,
+            names=series.names,
+            time_name=series.time_name,
+        )
+
+
+def _are_alike(first: NDArray[Any], second: NDArray[Any]) -> bool:
+    if first.dtype.kind in "MO":
+        return np.array_equal(first, second)
+    return bool(np.allclose(first, second, rtol=1e-13, atol=0))
+
+
+def place_rows(
+    model: Model, series: Series, clock: Clock, round_times: bool, forecast: int
+) -> Placed:
     values, errors, inputs = _checked(model, series)
-    assert series.times is not None
-    require(
-        series.times.shape == (len(values),), f"give one time for each of the {len(values)} rows"
-    )
+    times, slack = series.times, 0.0
+    assert times is not None
+    require(times.shape == (len(values),), f"give one time for each of the {len(values)} rows")
     require(
         (len(values) + forecast) * model.size <= MAX_ENSEMBLE_NUMBERS,
         f"the estimates would be over {MAX_ENSEMBLE_NUMBERS:,} numbers; split the series",
     )
-    is_exact = model.takes_any_step and not clock.in_months
-    steps: NDArray[Any] = (clock.elapsed if is_exact else clock.steps)(series.times, series.place)
-    order, ahead = steps.argsort()[:rows], np.arange(1, forecast + 1)
-    steps = np.concatenate([steps[order], steps[order[-1]] + ahead])
-    if is_exact:
-        last = series.times[order[-1]]
-        times = np.concatenate([series.times[order], Clock.of(last, clock.step).times(ahead)])
+    if series.in_years:
+        times, slack = from_years(times, clock.in_months), _ROUNDED_YEARS
+    steps: NDArray[Any]
+    if round_times:
+        steps = clock.rounded(times, series.place)
+    elif model.takes_any_step and not clock.in_months:
+        steps = clock.elapsed(times, series.place)
     else:
-        times = clock.times(steps)
+        steps = clock.steps(times, series.place, slack)
+    order = steps.argsort(kind="stable")
+    series, steps = (
+        replace(series, values=values, errors=errors, inputs=inputs).taken(order),
+        steps[order],
+    )
+    if round_times and (np.diff(steps) == 0).any():
+        series, steps = _merged(model, series, steps), np.unique(steps)
+    return Placed(series, steps, clock)
 
-    def extended(rows: Array) -> Array:
-        return np.pad(rows[order], ((0, forecast), (0, 0)), constant_values=np.nan)
 
-    return Schedule(
-        steps,
-        extended(values),
-        None if errors is None else extended(errors),
-        None if inputs is None else np.pad(inputs[order], ((0, forecast), (0, 0)), mode="edge"),
-        forecast=forecast,
-        times=times,
+def _merged(model: Model, series: Series, steps: NDArray[Any]) -> Series:
+    """Rows that share a step are averaged, by their error bars where they have them."""
+    _, firsts, groups = np.unique(steps, return_index=True, return_inverse=True)
+    values, errors = series.values, series.errors
+    if (periods := model.sensor.periods) is not None:
+        anchors = pd.DataFrame(values).groupby(groups).transform("first").to_numpy()
+        values = values - periods * np.rint(
+            (values - anchors) / np.where(periods > 0, periods, np.inf)
+        )
+    weights = np.isfinite(values) * 1.0
+    if errors is not None:
+        usual = model.sensor.covariance_at(model.timeline.at(0))
+        weights /= np.where(
+            np.isnan(errors), usual if usual.ndim == 1 else usual.diagonal(), errors**2
+        )
+    totals = np.add.reduceat(weights, firsts)
+    totals[totals == 0] = np.nan
+    return replace(
+        series.taken(firsts),
+        values=np.add.reduceat(np.nan_to_num(values) * weights, firsts) / totals,
+        errors=None if errors is None else totals**-0.5,
     )
 
 
@@ -103,7 +177,10 @@ def _checked(model: Model, series: Series) -> tuple[Array, Array | None, Array |
             "value, or for each row",
         )
         errors = np.where(np.isnan(values), np.nan, errors)
-        refuse((errors <= 0) | np.isinf(errors), "has an error that is not a positive number")
+        refuse(
+            (errors <= 0) | np.isinf(errors),
+            "has an error that is not a positive number; mark a fill value as missing",
+        )
     if inputs is not None:
         usual = model.timeline.at_time(0.0).inputs
         count = 0 if usual is None else usual.size

@@ -14,7 +14,7 @@ from implicitda.models.errors import require
 from implicitda.models.model import Model
 from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.validation import validate
-from implicitda.pipeline.data.assimilation import as_filter, column_names, schedule_of
+from implicitda.pipeline.data.assimilation import as_filter, schedule_of
 from implicitda.pipeline.fitting.likelihood import Likelihood
 from implicitda.pipeline.fitting.parameters import Space
 from implicitda.pipeline.fitting.summary import FitWarning, fitted
@@ -34,6 +34,7 @@ def fit(
     start: Any = 0,
     step: Any = None,
     gap: int = 1,
+    round_times: bool = False,
     starts: int = 4,
     mcmc: Mapping[str, int] | None = None,
     seed: int = 0,
@@ -57,10 +58,10 @@ def fit(
     sampling = None if mcmc is None else validate(Sampling, mcmc)
     model = spec.with_checked(space.arguments(space.start)).build()
     filter.check_fits(model)
-    planned = schedule_of(model, observations, times, errors, inputs, start, step, gap, 0)
+    planned = schedule_of(model, observations, times, errors, inputs, start, step, gap, round_times)
     for caution in filter.cautions(model):
         warnings.warn(caution, stacklevel=2)
-    likelihood = Likelihood(spec, space, filter, planned, column_names(observations))
+    likelihood = Likelihood(spec, space, filter, planned)
     work = Fit(likelihood, seed, search, sampling)
     records: dict[str, list[Record]] = defaultdict(list)
     for task in work.tasks:

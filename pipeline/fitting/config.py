@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -73,8 +73,5 @@ def load_fit(config: Config) -> FitConfig:
         with within("[mcmc]"):
             sampling = validate(Sampling, tables["mcmc"]) if "mcmc" in tables else None
     task = as_assimilation(config, spec.with_checked(space.arguments(space.start)))
-    assert config.data is not None
-    unforecast = replace(task, data=task.data.model_copy(update={"forecast": 0}))
-    planned = unforecast.read(config.data)(None)
-    likelihood = Likelihood(task.spec, space, task.filter, planned, task.data.columns)
+    likelihood = Likelihood(task.spec, space, task.filter, task.read(config.data).scheduled(0))
     return FitConfig(config, task, Fit(likelihood, task.seed, search, sampling))

@@ -20,13 +20,10 @@ from implicitda.pipeline.fitting.parameters import Space
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """`columns` name the observed components."""
-
     spec: ModelSpec
     space: Space
     method: Filter | FilterSpec
     planned: Schedule
-    columns: list[str]
 
     def __post_init__(self) -> None:
         require(np.isfinite(self.planned.values).any(), "every value is missing; give data to fit")
@@ -57,4 +54,4 @@ class Likelihood:
     def doubts(self, point: Array, rng: np.random.Generator) -> list[str]:
         """What `assimilate` would warn of."""
         run = Run(self.model(point), self.filter, self.planned, rng)
-        return list(map(str, result_of(run, self.columns)[1]))
+        return list(map(str, result_of(run)[1]))

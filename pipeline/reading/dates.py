@@ -22,6 +22,7 @@ def read_dates(
     cells: Sequence[str], layout: str | None, place: Callable[[int], str]
 ) -> NDArray[Any]:
     """Times with an offset become UTC; those without are taken as they stand."""
+    layout = layout or compact_format(cells)
     texts = list(cells) if layout else _year_first(cells, place)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -37,6 +38,15 @@ def read_dates(
             "date_format under [data]"
         )
     return dates.tz_convert(None).as_unit("us").to_numpy()
+
+
+def compact_format(cells: Sequence[str]) -> str | None:
+    """That of dates such as 200110 or 2001100106, which are all digits."""
+    lengths = set(map(len, cells))
+    if len(lengths) != 1 or not all(map(str.isdigit, cells)):
+        return None
+    [length] = lengths
+    return "%Y%m%d%H%M%S"[: length - 2] if length in (6, 8, 10, 12, 14) else None
 
 
 def _year_first(cells: Sequence[str], place: Callable[[int], str]) -> list[str]:

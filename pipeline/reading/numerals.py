@@ -2,16 +2,34 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from implicitda.models.arrays import Array
 from implicitda.models.errors import InputError
 from implicitda.pipeline.config.validation import shorten
 
-MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "null", "none"}
+MISSING = {
+    "",
+    "nan",
+    "na",
+    "n/a",
+    "#n/a",
+    "<na>",
+    "null",
+    "none",
+    "mm",
+    "***",
+    "****",
+    "*****",
+    "--",
+    "---",
+}
 
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?")
+_ONLY_PLAIN = re.compile(r"[-+.\deE]*")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([, '])\d{3}(\1\d{3})*(\.\d*)?")
 _SWAP_MARKS = str.maketrans(".,", ",.")
 # Typeset minus signs, spaces and apostrophes, and full-width marks.
@@ -51,9 +69,12 @@ def usual_mark(cells: Sequence[str], delimiter: str, place: Callable[[int], str]
 
 def read_numbers(
     cells: Sequence[str], decimal: str, fills: Sequence[Any], place: Callable[[int], str]
-) -> list[float]:
+) -> Array:
     missing = MISSING | {each.strip().lower() for each in fills if isinstance(each, str)}
     numbers = []
+    if decimal == "." and missing == MISSING and _ONLY_PLAIN.fullmatch("".join(cells)):
+        with suppress(ValueError):
+            return np.array([float(each or "nan") for each in cells])
     for index, text in enumerate(cells):
         number = np.nan if text.lower() in missing else read_number(text, decimal)
         if number is None:
@@ -62,4 +83,4 @@ def read_numbers(
                 f"{decimal!r}; correct it, or list it in `missing` under [data]"
             )
         numbers.append(number)
-    return numbers
+    return np.array(numbers)

@@ -2,7 +2,9 @@
 
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import date
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from implicitda.models.arrays import Array
+from implicitda.models.arrays import Array, Indices
 from implicitda.models.errors import InputError, require, unknown
 
 
@@ -19,7 +21,8 @@ class Series:
     """`values` is `(rows, k)`, with NaN for missing; `place(row)` names a row for messages.
 
     `errors` and `inputs` have the same rows. With `may_count_rows`, the times are a pandas index of
-    whole numbers with no name, which may be what is left of the rows' numbers.
+    whole numbers with no name, which may be what is left of the rows' numbers. With `in_years`,
+    they are dates that were written as decimal years. `names` are the values', if they have any.
     """
 
     times: NDArray[Any] | None
@@ -28,6 +31,16 @@ class Series:
     errors: Array | None = None
     inputs: Array | None = None
     may_count_rows: bool = False
+    in_years: bool = False
+    names: Sequence[str] = ()
+    time_name: str = "time"
+
+    def taken(self, rows: Indices) -> "Series":
+        arrays = {name: getattr(self, name) for name in ("times", "values", "errors", "inputs")}
+        kept: dict[str, Any] = {
+            name: each[rows] for name, each in arrays.items() if each is not None
+        }
+        return replace(self, **kept, place=lambda row: self.place(int(rows[row])))
 
 
 def normalised(name: object) -> str:
@@ -35,12 +48,20 @@ def normalised(name: object) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
 
+def bare(name: object) -> str:
+    """Likewise, and without the mark of a header that is written as a comment."""
+    return normalised(name).lstrip("#% ")
+
+
 def find_column(name: str, names: Sequence[str]) -> int:
     """An exact match wins, so that columns `x` and `X` can both be used."""
     exact = [index for index, each in enumerate(names) if each.strip() == name.strip()]
-    found = exact or [i for i, each in enumerate(names) if normalised(each) == normalised(name)]
+    found = exact or [i for i, each in enumerate(names) if bare(each) == bare(name)]
     require(found, unknown("column", name, filter(None, names[:50])))
-    require(len(found) == 1, f"{len(found)} columns are called {name!r}; rename all but one")
+    require(
+        len(found) == 1,
+        f"{len(found)} columns are called {name!r}; give the one that you mean by its number",
+    )
     return found[0]
 
 
@@ -54,7 +75,8 @@ def as_series(observations: Any, ragged: bool = False) -> Series:
         is_default = isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(index)))
         times = None if is_unnamed and is_default else index.to_numpy()
         values = _numbers(observations.to_numpy(na_value=np.nan), ragged)
-        return Series(times, values, may_count_rows=is_unnamed)
+        names = list(map(str, observations.columns)) if observations.ndim == 2 else []
+        return Series(times, values, may_count_rows=is_unnamed, names=names)
     if isinstance(observations, xr.DataArray):
         observations = observations.to_dataset(name="observations")
     if not isinstance(observations, xr.Dataset):
@@ -100,3 +122,14 @@ def _filled_up(rows: Any, ragged: bool) -> list[Array]:
         else row
         for row in flat
     ]
+
+
+def show_time(time: Any) -> str:
+    if isinstance(time, np.datetime64 | date):
+        time = pd.Timestamp(time)
+    return f"{time:.12g}" if isinstance(time, Real) else str(time).removesuffix(" 00:00:00")
+
+
+def in_model_calendar(times: NDArray[Any]) -> bool:
+    """Whether they are cftime's."""
+    return times.dtype == object and len(times) > 0 and hasattr(times[0], "calendar")

@@ -33,7 +33,7 @@ EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 def read(tmp_path, content, **changes):
     file = tmp_path / "data.csv"
     file.write_bytes(content if isinstance(content, bytes) else content.encode())
-    options = DataOptions(**DATA | changes)
+    options = DataOptions.of(DATA | changes)
     clock = Clock.of(options.start, options.step)
     series = read_series(file, options, clock.has_dates)
     steps = clock.steps(series.times, series.place)
@@ -92,7 +92,7 @@ def test_declared_fill_values_are_missing(tmp_path):
         ("year;débit;level\n1871;1.120;963\n", "row 2, column 'débit': .* set decimal"),
         ('year,débit,level\n1871,"1,120",963\n', "set decimal"),
         (EUROPEAN.replace("0,75", "0.75"), "'0.75' is not a number"),
-        (b"PK\x03\x04", "save it as CSV"),
+        (b"PK\x03\x04", "cannot be unpacked"),
         (b"\x89HDF\r\n", "cannot read it as NetCDF"),
     ],
 )

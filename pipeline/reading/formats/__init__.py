@@ -1,0 +1,1 @@
+"""Getting columns out of a file, whatever its format and its wrapping."""

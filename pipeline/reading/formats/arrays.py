@@ -1,0 +1,146 @@
+"""NetCDF and Zarr, with missing values and times as the CF conventions define them."""
+
+import re
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from implicitda.models.errors import InputError, require
+from implicitda.pipeline.config.validation import shorten
+from implicitda.pipeline.reading.formats.unpacking import Source
+from implicitda.pipeline.reading.options import Key
+from implicitda.pipeline.reading.series import find_column
+
+MAX_NUMBERS = 250_000_000
+
+_ENGINES = {"netcdf": "scipy", "cdf5": "netcdf4", "hdf5": "h5netcdf", "zarr": "zarr"}
+# What netCDF leaves where nothing was written. It names none for single bytes.
+_DEFAULT_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": 2 - 2**63,
+    "u8": 2**64 - 2,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
+_IN_MONTHS = re.compile(r"\s*(month|year)s? since (\d+)-(\d+)", re.I)
+
+
+@contextmanager
+def open_arrays(source: Source) -> Iterator[xr.Dataset]:
+    """Nothing is decoded yet."""
+    with ExitStack() as stack, warnings.catch_warnings(action="ignore"):  # about how it was written
+        path = source.content
+        if isinstance(path, bytes):
+            path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "unpacked.nc"
+            path.write_bytes(source.content)  # type: ignore[arg-type]
+        try:
+            options: dict[str, Any] = {"phony_dims": "sort"} if source.format == "hdf5" else {}
+            options |= {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
+            with xr.open_dataset(path, engine=_ENGINES[source.format], **options) as data:
+                yield data
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:
+            kind = "Zarr" if source.format == "zarr" else "NetCDF"
+            raise InputError(
+                f"cannot read it as {kind} ({shorten(str(error), 200)}); it may be cut short, so "
+                "download or save it again"
+            ) from None
+
+
+def variable(data: xr.Dataset, key: Key) -> xr.DataArray:
+    names = [str(name) for name in data.variables]
+    require(
+        isinstance(key, str), f"its variables have no numbers; name one of {', '.join(names[:20])}"
+    )
+    found = data[names[find_column(str(key), names)]]
+    require(
+        found.size <= MAX_NUMBERS,
+        f"{key!r} has {found.size:,} numbers; the limit is {MAX_NUMBERS:,}",
+    )
+    return found
+
+
+def unmasked(raw: xr.DataArray, has_default_fill: bool) -> xr.DataArray:
+    """Unpacked, with NaN for fill values and for what is outside the valid range."""
+    raw = raw.load()
+    plain = xr.Dataset({"values": raw.variable})
+    values = xr.decode_cf(plain, decode_times=False, decode_timedelta=False, decode_coords=False)[
+        "values"
+    ]
+    values = values.rename(raw.name)
+    if raw.dtype.kind not in "iuf":
+        return values
+    stored, attributes = raw.to_numpy(), raw.attrs
+    is_missing = np.zeros(stored.shape, dtype=bool)
+    fill = _DEFAULT_FILLS.get(stored.dtype.str[1:])
+    if has_default_fill and "_FillValue" not in attributes and fill is not None:
+        is_missing |= stored == stored.dtype.type(fill)
+    ends = np.ravel(attributes.get("valid_range", []))
+    limits = (
+        ends if len(ends) == 2 else [attributes.get(f"valid_{each}") for each in ("min", "max")]
+    )
+    for limit, is_beyond in zip(limits, (np.less, np.greater), strict=True):
+        if (limit := np.asarray(limit)).dtype.kind not in "iuf":
+            continue
+        # A range is in packed units, unless its type shows that it cannot be.
+        compared = values.to_numpy() if limit.dtype.kind == "f" != stored.dtype.kind else stored
+        if (
+            str(attributes.get("_Unsigned")).lower() == "true"
+            and compared is stored
+            and stored.dtype.kind == "i"
+        ):
+            compared, limit = (
+                each.astype(stored.dtype.str.replace("i", "u")) for each in (stored, limit)
+            )
+        is_missing |= is_beyond(
+            compared, limit.astype(compared.dtype) if compared.dtype.kind == "f" else limit
+        )
+    return values.where(~is_missing) if is_missing.any() else values
+
+
+def has_dates(time: xr.DataArray) -> bool:
+    return " since " in str(time.attrs.get("units", "")).lower()
+
+
+def decoded_times(time: xr.DataArray) -> NDArray[Any]:
+    """numpy's dates for the real calendar, and cftime's for a model's."""
+    import cftime
+
+    numbers, units = time.to_numpy(), time.attrs["units"]
+    calendar = str(time.attrs.get("calendar", "standard")).lower()
+    require(
+        np.isfinite(numbers).all(), f"index {np.argmin(np.isfinite(numbers))}: the time is missing"
+    )
+    if (match := _IN_MONTHS.match(units)) and (calendar != "360_day" or match[1].lower() == "year"):
+        months = numbers * (12 if match[1].lower() == "year" else 1) + int(match[3]) - 1
+        whole = np.floor(months + 0.02).astype(np.int64)
+        firsts = (whole + 12 * (int(match[2]) - 1970)).astype("M8[M]").astype("M8[us]")
+        return np.asarray(firsts + np.rint(30 * np.maximum(months - whole, 0)).astype("m8[D]"))
+    try:
+        coder = xr.coders.CFDatetimeCoder(time_unit="us")
+        found = coder.decode(
+            xr.Variable("t", numbers, {"units": units, "calendar": calendar})
+        ).to_numpy()
+    except (ValueError, OverflowError):
+        try:
+            found = cftime.num2date(numbers, units, calendar)
+        except (ValueError, OverflowError) as error:
+            raise InputError(
+                f"its times, in {units!r} and the calendar {calendar!r}, are no dates ({error}); "
+                "give start and step as numbers in those units"
+            ) from None
+    if found.dtype == object and calendar in ("standard", "gregorian", "proleptic_gregorian"):
+        with suppress(ValueError):  # a leap day that only the Julian calendar had
+            return np.array([each.isoformat() for each in found], dtype="M8[us]")
+    return np.asarray(found)
