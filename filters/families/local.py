@@ -29,6 +29,7 @@ from implicitda.models.errors import require
 from implicitda.models.model import Model
 
 _FIRST_RELAXATION, _LEAST_RELAXATION, _MOST_RELAXATION = 0.05, -0.3, 1.2
+_SAFE_RELAXATION = 0.5
 # Below zero, it trusts the ensemble as if that had exp(-this x relaxation) times the members.
 _CONFIDENCE = 4.0
 # Too little spread does more harm than too much, so the slope is raised by an allowance.
@@ -45,6 +46,13 @@ class Learnt:
     is_linear: bool = True
     drift: Drift = Drift()  # noqa: RUF009
     legs: tuple[Leg, ...] = ()
+
+    def share(self, forecast: Forecast) -> float:
+        """The relaxation to use now. A high one on too wide a forecast would feed on itself."""
+        is_wide = forecast.variances.sum() > forecast.misfit @ forecast.misfit
+        return (
+            0.0 if self.is_linear else min(self.relaxation, _SAFE_RELAXATION if is_wide else np.inf)
+        )
 
     def after(self, forecast: Forecast) -> "Learnt":
         """A step up the innovations' likelihood, in the logarithm of the forecast's variance."""
@@ -128,7 +136,8 @@ class LocalEnsemble(Filter):
         learnt = self._learnt(window, belief)
         leg, members = self.forecast(window, belief.centres, rng)
         residuals = likelihood.ensemble_residuals(members)
-        rows, lost = sound_rows(members, residuals, rng)
+        usual = max(belief.centres.max(), -belief.centres.min(), model.sensor.state_scale.max())
+        rows, lost = sound_rows(members, residuals, rng, np.inf if model.draws_own_noise else usual)
         if lost:
             leg, members, residuals = leg.of_members(rows), members[rows], residuals[rows]
             learnt = replace(learnt, legs=())
@@ -192,7 +201,7 @@ class LocalEnsemble(Filter):
         if window.wants_links:
             link = self._link(fields[:, 1].T - belief.mean, fields[:, 0].T.copy(), rotation.matrix)
         fields -= means
-        factors = self._factors(cycle, fields[:, 0], learnt)
+        factors = self._factors(cycle, fields[:, 0], learnt.share(forecast))
         fields = rotation.applied(fields)
         fields *= factors[:, None, None]
         fields += means
@@ -210,13 +219,13 @@ class LocalEnsemble(Filter):
             link=link,
         )
 
-    def _factors(self, cycle: Cycle, anomalies: Array, learnt: Learnt) -> Array:
+    def _factors(self, cycle: Cycle, anomalies: Array, relaxation: float) -> Array:
         """By which each variable's spread is multiplied after the analysis."""
-        if self.inflation != "auto" or learnt.is_linear or learnt.relaxation <= 0:
+        if self.inflation != "auto" or relaxation <= 0:
             return np.full(len(anomalies), 1.0 if self.inflation == "auto" else self.inflation)
         before, after = cycle.members.var(axis=0), np.vecdot(anomalies, anomalies) / self.particles
         ratios = np.divide(before, after, out=np.ones(len(after)), where=after > 0)
-        return np.asarray(np.maximum(ratios, 1.0) ** (learnt.relaxation / 2))
+        return np.asarray(np.maximum(ratios, 1.0) ** (relaxation / 2))
 
     def _log_likelihood(self, forecast: Forecast) -> float:
         """A local filter has no joint forecast, so each value counts by its own."""

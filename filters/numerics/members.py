@@ -7,10 +7,22 @@ import numpy as np
 from implicitda.filters.belief import DivergenceError
 from implicitda.models.arrays import Array, Indices
 
+# A member that is this many times the size of the others is on its way to overflowing.
+_RUNAWAY = 100.0
 
-def sound_rows(members: Array, residuals: Array, rng: np.random.Generator) -> tuple[Indices, int]:
-    """Each member's row, or another's if it blew up; and how many did."""
+
+def sound_rows(
+    members: Array, residuals: Array, rng: np.random.Generator, usual: float = np.inf
+) -> tuple[Indices, int]:
+    """Each member's row, or another's if it blew up; and how many did.
+
+    `usual` is how large a variable was before the run, if the model makes no great leaps.
+    """
     sound = np.isfinite(np.vecdot(members, members) + np.vecdot(residuals, residuals))
+    if usual < np.inf and sound.any():
+        sizes = np.maximum(members.max(axis=1), -members.min(axis=1))
+        smaller = np.sort(sizes[sound])[sound.sum() // 4]
+        sound &= sizes <= _RUNAWAY * max(usual, smaller)
     if not sound.any():
         raise DivergenceError("every member blew up")
     rows = np.arange(len(sound))

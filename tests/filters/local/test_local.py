@@ -176,3 +176,17 @@ def test_unobserved_region_is_left_to_the_model(kind):
 def test_what_it_cannot_do_is_refused(model, filter, words):
     with pytest.raises(InputError, match=words):
         Stream(model, filter)
+
+
+@pytest.mark.parametrize("kind", BOTH)
+def test_member_that_runs_away_is_dropped_before_it_overflows(kind):
+    model = Model(
+        step=lambda x, t: np.where(x > 5, 1e30 * x, x),
+        initial_samples=[*np.linspace(-1, 1, 9), 6.0],
+        observation=1.0,
+        observation_covariance=1.0,
+    )
+    estimate = Stream(model, kind(particles=10)).assimilate(0.0)
+    assert estimate.lost == 1
+    assert abs(estimate.belief.mean[0]) < 1
+    assert 0.3 < estimate.belief.std[0] < 1
