@@ -13,6 +13,7 @@ import fitting
 import kills
 import large
 import local
+import members
 import other_models
 import paper
 import reading
@@ -42,6 +43,7 @@ def main() -> None:
             "local": lambda: local.main(options.out or Path("results/local")),
             "large": lambda: large.main(scratch),
             "reading": lambda: reading.main(scratch),
+            "members": members.main,
             "kills": lambda: kills.kill_and_resume(scratch, options.kills),
         }
         if unknown := set(options.parts) - set(parts):

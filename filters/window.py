@@ -10,10 +10,7 @@ from implicitda.filters.belief import Belief, Estimate, Innovation, Link, Observ
 from implicitda.models.arrays import Array, Indices
 from implicitda.models.model import Model
 from implicitda.models.observing.likelihood import Likelihood
-
-_FEWEST_ROWS = 40
-_LARGE = 5000
-_CACHED_NUMBERS = 20_000
+from implicitda.models.runs import block_rows, forced_run, noisy_run
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,23 +106,13 @@ class Window:
 
     @property
     def block_rows(self) -> int:
-        """How many states to step at once: enough for BLAS, and few enough for the cache."""
-        size = self.model.size
-        return max(_CACHED_NUMBERS // size, _FEWEST_ROWS if size <= _LARGE else 1)
+        return block_rows(self.model)
 
     def free_run(self, states: Array, first: int, last: int, rng: np.random.Generator) -> Array:
         """Run the noisy model from offset `first` to offset `last`."""
         if first == last:
             return states
-        result = np.empty_like(states)
-        # Each block takes all its steps while it is in cache.
-        rows = self.block_rows
-        for start in range(0, len(states), rows):
-            block = states[start : start + rows]
-            for index in range(self.start + first, self.start + last):
-                block = self.model.noisy_step(block, index, rng)
-            result[start : start + rows] = block
-        return result
+        return noisy_run(self.model, states, range(self.start + first, self.start + last), rng)
 
     def leg(self, members: Array, forcing: Array | None = None) -> Leg:
         timeline, none = self.model.timeline, np.zeros((0, *members.shape))
@@ -134,17 +121,9 @@ class Window:
 
     def forced_run(self, leg: Leg) -> Array:
         """The members at the end of `leg`, which may be an earlier window's."""
-        model, result = self.model, np.empty_like(leg.members)
-        model = model.along(leg.start, leg.times, leg.inputs)
-        for first in range(0, len(result), self.block_rows):
-            rows = slice(first, first + self.block_rows)
-            block = leg.members[rows]
-            for offset in range(leg.length):
-                block = model.advance(block, leg.start + offset)
-                if len(leg.forcing):
-                    block = block + leg.forcing[offset, rows]
-            result[rows] = block
-        return result
+        model = self.model.along(leg.start, leg.times, leg.inputs)
+        steps = range(leg.start, leg.start + leg.length)
+        return forced_run(model, leg.members, steps, leg.forcing if len(leg.forcing) else None)
 
     def estimates(
         self,

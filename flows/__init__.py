@@ -6,8 +6,9 @@ from implicitda.flows.environment import NO_ANALYTICS, set_defaults
 
 if TYPE_CHECKING:
     from implicitda.flows.api import run_convergence, run_fit, run_study
+    from implicitda.flows.spreading import on_workers
 
-__all__ = ["run_convergence", "run_fit", "run_study"]
+__all__ = ["on_workers", "run_convergence", "run_fit", "run_study"]
 
 set_defaults(NO_ANALYTICS)
 
@@ -15,6 +16,6 @@ set_defaults(NO_ANALYTICS)
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from implicitda.flows import api
+    from implicitda.flows import api, spreading
 
-    return getattr(api, name)
+    return getattr(spreading if name == "on_workers" else api, name)

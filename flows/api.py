@@ -5,8 +5,8 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from implicitda.flows.clusters.profile import QueueProfile
-from implicitda.flows.request import make_request
-from implicitda.models.errors import InputError, require
+from implicitda.flows.request import check_sendable, cluster_of, make_request
+from implicitda.models.errors import require
 from implicitda.pipeline.config.source import Source
 from implicitda.pipeline.store.folder import Folder
 
@@ -24,13 +24,16 @@ def run_study(
     client: "Client | None" = None,
     prefect: bool = False,
     report: bool = True,
+    accept_edits: bool = False,
 ) -> "xr.Dataset":
     """Run or resume `study`, a TOML file, a preset or a mapping, and return its results.
 
     Workers come from `client`, from the `cluster` profile, or from a new local cluster. Raises
-    `InputError` for bad input, and `RunError` if the work could not be finished.
+    `InputError` for bad input, and `RunError` if the work could not be finished. A folder whose
+    model has been edited is refused, unless `accept_edits` says that no result changes.
     """
-    launch("study", study, out, prefect, client, workers=workers, cluster=cluster, report=report)
+    options = {"workers": workers, "cluster": cluster, "report": report}
+    launch("study", study, out, prefect, client, accept_edits=accept_edits, **options)
     return _open(out)
 
 
@@ -43,11 +46,11 @@ def run_convergence(
     client: "Client | None" = None,
     prefect: bool = False,
     report: bool = True,
+    accept_edits: bool = False,
 ) -> "xr.Dataset":
     """Like `run_study`, for a convergence study."""
-    launch(
-        "convergence", study, out, prefect, client, workers=workers, cluster=cluster, report=report
-    )
+    options = {"workers": workers, "cluster": cluster, "report": report}
+    launch("convergence", study, out, prefect, client, accept_edits=accept_edits, **options)
     return _open(out)
 
 
@@ -61,13 +64,17 @@ def run_fit(
     client: "Client | None" = None,
     prefect: bool = False,
     report: bool = True,
+    accept_edits: bool = False,
+    spread_members: bool = False,
 ) -> "xr.Dataset":
     """Run or resume the fit that `config` describes, on the file or files `data`.
 
-    Workers are as for `run_study`. It returns what `implicitda.pipeline.fit` does.
+    Workers are as for `run_study`. They take whole searches and chains, or with `spread_members`,
+    the members of one filter at a time. It returns what `implicitda.pipeline.fit` does.
     """
     files = [str(each) for each in ([data] if isinstance(data, str | PathLike) else data)]
     options = {"workers": workers, "cluster": cluster, "report": report, "data": files}
+    options |= {"accept_edits": accept_edits, "spread_members": spread_members}
     launch("fit", config, out, prefect, client, **options)
     from implicitda.pipeline.fitting.call import with_warnings
     from implicitda.pipeline.fitting.outcome import stored_fit
@@ -85,17 +92,16 @@ def launch(
     client: "Client | None",
     **options: Any,
 ) -> None:
-    if client is not None:
-        require(
-            not prefect and options["workers"] is None and options["cluster"] is None,
-            "a client brings its own workers; leave out workers, cluster and prefect, or pass its "
-            "scheduler's address as cluster",
-        )
-        options["cluster"] = {"kind": "scheduler", "address": ""}
+    require(
+        client is None or not prefect,
+        "a client brings its own workers; leave out prefect, or pass its scheduler's address as "
+        "cluster",
+    )
+    options["cluster"] = cluster_of(client, options["workers"], options["cluster"])
     request = make_request(kind, study, out, **options)
     request.folder.refuse_if_in_use()
     if isinstance(study, Mapping):  # only this can hold a function or a class itself
-        _check_sendable(request.draft.design.jobs)
+        check_sendable(request.draft.design.jobs)
 
     # Each import below is slower than the checks before it.
     if isinstance(request.profile, QueueProfile):
@@ -115,19 +121,6 @@ def launch(
         from implicitda.flows.execute import Runner
 
         Runner().run(request, client)
-
-
-def _check_sendable(jobs: Sequence[object]) -> None:
-    import cloudpickle
-
-    try:
-        cloudpickle.dumps(jobs)
-    except Exception as error:
-        raise InputError(
-            f"the model's builder or a filter cannot be sent to the workers ({error}). Create "
-            "locks, files and connections inside the builder, or put it in a file and name it as "
-            "'my_model.py:build'"
-        ) from None
 
 
 def _parameter(source: Source | None) -> str | dict[str, Any] | None:

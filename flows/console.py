@@ -1,7 +1,7 @@
 """What the terminal shows. Users' text is printed as it is, never as markup."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,7 @@ from rich.text import Text
 from implicitda.pipeline.progress_bar import duration, progress_bar
 
 if TYPE_CHECKING:
-    from implicitda.flows.clusters.dispatch import Advance
+    from implicitda.flows.clusters.dispatch import Standing
     from implicitda.pipeline.publish import Published
 
 _MOST_ROWS = 200
@@ -23,12 +23,17 @@ errors = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_w
 
 
 @contextmanager
-def runs_bar(total: int) -> Iterator["Advance"]:
+def runs_bar(total: int) -> Iterator[Callable[["Standing"], None]]:
     with progress_bar(output, "waiting for workers") as show:
 
-        def advance(runs: int, share: float, ends: float | None) -> None:
-            left = "estimating the time" if ends is None else duration(max(ends - time.time(), 0))
-            show(share, f"{share:.0%}, {runs:,} of {total:,} runs, {left} remaining")
+        def advance(standing: "Standing") -> None:
+            runs, share, ends, overdue = standing
+            left = "estimating the time"
+            if ends is not None and (share == 1 or ends > time.time()):
+                left = f"{duration(max(ends - time.time(), 0))} remaining"
+            elif ends is not None:
+                left = "longer than expected"
+            show(share, f"{share:.0%}, {runs:,} of {total:,} runs, {overdue or left}")
 
         yield advance
 

@@ -1,6 +1,10 @@
-"""Settings that must be in the environment before Prefect or numpy is imported."""
+"""The process's surroundings: what must be set before Prefect or numpy is imported, and signals."""
 
 import os
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 NO_ANALYTICS = {"DO_NOT_TRACK": "1", "PREFECT_SERVER_ANALYTICS_ENABLED": "false"}
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
@@ -8,8 +12,30 @@ ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THRE
 QUIET_PREFECT = {"PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL"}
 
 
+prefect_was_lost = threading.Event()
+"""Prefect would then spend minutes, as Python exits, on what it has queued."""
+
+
 def set_defaults(*settings: dict[str, str]) -> None:
     """Whatever the user has set wins."""
     for each in settings:
         for name, value in each.items():
             os.environ.setdefault(name, value)
+
+
+@contextmanager
+def interrupted_by_signals() -> Iterator[None]:
+    """A queue's SIGTERM and a closed terminal's SIGHUP get the same clean-up as Ctrl-C.
+
+    One that is ignored, as under nohup, or that has a handler, is left alone.
+    """
+    is_main = threading.current_thread() is threading.main_thread()
+    known = (e for e in signal.Signals if is_main and e.name in ("SIGTERM", "SIGHUP"))
+    taken = [each for each in known if signal.getsignal(each) == signal.SIG_DFL]
+    for each in taken:
+        signal.signal(each, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        for each in taken:
+            signal.signal(each, signal.SIG_DFL)

@@ -1,19 +1,19 @@
 """One run of a study: plan, compute on a pool, publish."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
+from uuid import uuid4
 
 from distributed import Client, Future
 
 from implicitda.flows import console
-from implicitda.flows.clusters.dispatch import Backend, dispatch, on_a_worker
+from implicitda.flows.clusters.dispatch import Backend, Standing, dispatch, on_a_worker, run_here
 from implicitda.flows.clusters.pool import Pool, open_pool
 from implicitda.flows.request import Request
+from implicitda.flows.spreading import spread_on
 from implicitda.pipeline.batches.campaign import Campaign, open_campaign
-from implicitda.pipeline.batches.planning import Batch
-from implicitda.pipeline.batches.writer import Writer
 from implicitda.pipeline.publish import Published, publish
 from implicitda.pipeline.store.folder import Folder, RunError
 
@@ -21,10 +21,9 @@ from implicitda.pipeline.store.folder import Folder, RunError
 @dataclass(frozen=True)
 class BareBackend:
     client: Client
-    writer: Writer
 
-    def submit(self, batch: Batch) -> Future[Any]:
-        future: Future[Any] = self.client.submit(partial(self.writer.run, batch), pure=False)
+    def submit(self, name: str, work: Callable[[], None]) -> Future[Any]:
+        future: Future[Any] = self.client.submit(work, key=f"batch-{uuid4().hex}")
         return future
 
     def error(self, future: Future[Any]) -> BaseException | None:
@@ -51,8 +50,8 @@ class Runner:
     def advance(self, share: float) -> None:
         """Called with the share of the work that has ended."""
 
-    def backend(self, pool: Pool, writer: Writer) -> AbstractContextManager[Backend]:
-        return nullcontext(BareBackend(pool.client, writer))
+    def backend(self, pool: Pool) -> AbstractContextManager[Backend]:
+        return nullcontext(BareBackend(pool.client))
 
     def publish(self, folder: Folder, report: bool) -> Published:
         return publish(folder, locked=True, report=report)
@@ -68,8 +67,9 @@ class Runner:
                 f"batches, {campaign.stored_runs:,} already stored"
             )
             if campaign.batches:
-                with open_pool(request.profile, len(campaign.batches), client) as pool:
-                    self._compute(campaign, pool)
+                demand = request.workers if request.spread_members else len(campaign.batches)
+                with open_pool(request.profile, demand, client) as pool:
+                    self._compute(campaign, pool, request.spread_members)
             published = self.publish(folder, request.report)
         console.show_results(published)
         self.say(f"Results: {published.main_file}")
@@ -79,24 +79,28 @@ class Runner:
             )
             raise RunError(f"{published.notice} The same command tries them again.{causes}")
 
-    def _compute(self, campaign: Campaign, pool: Pool) -> None:
+    def _compute(self, campaign: Campaign, pool: Pool, spread_members: bool) -> None:
         writer = campaign.writer
         with suppress(KeyError):  # a scheduler with no dashboard
             self.link("Dask dashboard", pool.client.dashboard_link)
         writer.folder.write_note("progress", {"dashboards": self.dashboards})
         with console.runs_bar(campaign.runs) as show:
-            on_a_worker(pool, writer.check_access)
-            noted = None
+            noted = Standing(0, 0.0, None)
 
-            def advance(ended: int, share: float, ends: float | None) -> None:
+            def advance(standing: Standing) -> None:
                 nonlocal noted
-                show(ended, share, ends)
-                if ends != noted:
-                    noted = ends
-                    self.advance(share)
-                    writer.folder.write_note(
-                        "progress", {"dashboards": self.dashboards, "ends": ends}
-                    )
+                show(standing)
+                if standing.overdue and not noted.overdue:
+                    self.say(f"Overdue: {standing.overdue}. A study's time_limit stops such a run.")
+                self.advance(standing.share)
+                if standing != noted:
+                    noted = standing
+                    news = {"ends": standing.ends, "overdue": standing.overdue}
+                    writer.folder.write_note("progress", {"dashboards": self.dashboards} | news)
 
-            with self.backend(pool, writer) as backend:
+            if spread_members:
+                run_here(campaign, {"spread": spread_on(pool)}, advance)
+                return
+            on_a_worker(pool, writer.check_access)
+            with self.backend(pool) as backend:
                 dispatch(campaign, pool, backend, advance)

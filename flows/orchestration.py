@@ -4,36 +4,58 @@ import base64
 import html
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from distributed import Future
 from prefect import State, artifacts, flow, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
+from prefect.logging.handlers import APILogHandler
 from prefect.runtime import flow_run
-from prefect.settings import PREFECT_API_URL
+from prefect.settings import (
+    PREFECT_API_URL,
+    PREFECT_CLIENT_MAX_RETRIES,
+    temporary_settings,
+)
 from prefect.states import Completed, Failed
 from prefect_dask.task_runners import DaskTaskRunner
+from rich.markup import escape
 
 from implicitda.flows.clusters.dispatch import Backend, on_a_worker
 from implicitda.flows.clusters.pool import Pool
+from implicitda.flows.environment import prefect_was_lost
 from implicitda.flows.execute import BareBackend, Runner
+from implicitda.flows.monitoring import Monitor
 from implicitda.flows.request import Request, make_request
 from implicitda.flows.server import is_reachable, prefect_api
 from implicitda.models.errors import InputError
-from implicitda.pipeline.batches.planning import Batch
-from implicitda.pipeline.batches.writer import Writer
+from implicitda.pipeline.batches.writer import BatchError
+from implicitda.pipeline.config.validation import describe_exception
 from implicitda.pipeline.publish import Published, publish
 from implicitda.pipeline.store.folder import Folder, RunError
 
 _BAD_INPUT = "BadInput"
 _ARTIFACT_ROWS = 200
-# A flow that is started in this process takes the request that was checked before Prefect started.
-_checked: ContextVar[Request | None] = ContextVar("checked", default=None)
+_IMPATIENT: dict[Any, Any] = {PREFECT_CLIENT_MAX_RETRIES: 0}
+
+
+@dataclass
+class _Local:
+    """A flow in this process, whose `request` was checked before Prefect started.
+
+    `state` is its outcome, whether or not Prefect can record it. `afterwards` outlasts the flow.
+    """
+
+    request: Request
+    afterwards: ExitStack
+    state: State[Any] | None = None
+
+
+_local: ContextVar[_Local | None] = ContextVar("local", default=None)
 
 
 # The Zarr store is the only cache. Work is passed as one callable, which Prefect does not walk.
@@ -48,13 +70,15 @@ def _batch_task(name: str, work: Callable[[], None]) -> None:
     cache_policy=NO_CACHE,
     persist_result=False,
 )
-def _summary_task(out: str, report: bool) -> Published:
-    published = publish(Folder.at(out), locked=True, report=report)
+def _summary_task(work: Callable[[], Published]) -> Published:
+    return work()
+
+
+def _record(published: Published) -> None:
     artifacts.create_markdown_artifact(_markdown(published), key="summary", description="Summary")
     if published.figure:
         uri = f"data:image/png;base64,{base64.b64encode(published.figure).decode()}"
         artifacts.create_image_artifact(uri, key="main-figure", description="Main figure")
-    return published
 
 
 def _markdown(published: Published) -> str:
@@ -72,60 +96,98 @@ def _markdown(published: Published) -> str:
 @dataclass(frozen=True)
 class _TaskBackend:
     runner: DaskTaskRunner
-    writer: Writer
+    bare: BareBackend
+    monitor: Monitor
 
-    def submit(self, batch: Batch) -> Future[Any]:
-        parameters = {"name": batch.name, "work": partial(self.writer.run, batch)}
-        return self.runner.submit(_batch_task, parameters).wrapped_future
+    def submit(self, name: str, work: Callable[[], None]) -> Future[Any]:
+        if self.monitor.is_lost:
+            return self.bare.submit(name, work)
+        return self.runner.submit(_batch_task, {"name": name, "work": work}).wrapped_future
 
     def error(self, future: Future[Any]) -> BaseException | None:
         try:
-            future.result().result()  # the future holds the task's state, which holds its outcome
+            if isinstance(state := future.result(), State):
+                state.result()
         except Exception as error:
+            if not isinstance(error, BatchError):
+                self.monitor.answers()  # so that a retry does not depend on a server that is gone
             return error
         return None
 
 
 class _FlowRunner(Runner):
-    def __init__(self) -> None:
+    def __init__(self, monitor: Monitor) -> None:
         super().__init__()
-        self._progress: Any = artifacts.create_progress_artifact(0.0, description="Progress")
+        self._monitor, self._has_said_lost = monitor, False
+        self._artifact: Any = None
+        self._share = -1.0
         if flow_run.ui_url:
             self.link("Prefect UI", flow_run.ui_url)
 
     def say(self, message: str) -> None:
         super().say(message)
-        get_run_logger().info("%s", message)
+        if not self._monitor.is_lost:
+            get_run_logger().info("%s", message)
 
     def advance(self, share: float) -> None:
-        artifacts.update_progress_artifact(self._progress, round(100 * share, 1))
+        if self._monitor.is_lost and not self._has_said_lost:
+            self._has_said_lost = True
+            self.say("Prefect's API no longer answers. The work goes on as bare Dask futures.")
+        if share != self._share:
+            self._monitor.send(partial(self._show, share))
+
+    def _show(self, share: float) -> None:
+        if self._artifact is None:
+            self._artifact = artifacts.create_progress_artifact(0.0, description="Progress")
+        artifacts.update_progress_artifact(self._artifact, round(100 * share, 1))
+        self._share = share
 
     @contextmanager
-    def backend(self, pool: Pool, writer: Writer) -> Iterator[Backend]:
-        client = pool.client
-        if not on_a_worker(pool, is_reachable, PREFECT_API_URL.value()):
+    def backend(self, pool: Pool) -> Iterator[Backend]:
+        client, bare = pool.client, BareBackend(pool.client)
+        if not on_a_worker(pool, is_reachable, self._monitor.api):
             self.say("The workers cannot reach Prefect's API, so batches run as bare Dask futures.")
-            yield BareBackend(client, writer)
+            yield bare
             return
         assert client.scheduler is not None
         with DaskTaskRunner(
             address=client.scheduler.address, client_kwargs={"security": client.security}
         ) as runner:
-            yield _TaskBackend(runner, writer)
+            yield _TaskBackend(runner, bare, self._monitor)
 
     def publish(self, folder: Folder, report: bool) -> Published:
+        work = cache(partial(publish, folder, locked=True, report=report))
+        try:
+            published = _summary_task(work) if self._monitor.answers() else work()
+        except Exception:
+            if self._monitor.answers():
+                raise
+            published = work()
+        self._monitor.deliver(partial(self._show, 1.0))
+        self._monitor.deliver(partial(_record, published))
         self.advance(1.0)
-        return _summary_task(str(folder.path), report)
+        return published
 
 
 def _run(kind: str, *arguments: Any) -> State[Any]:
     """Errors that we have worded end the flow with their message, and no traceback."""
-    try:
-        _FlowRunner().run(_checked.get() or make_request(kind, *arguments))
-    except (InputError, RunError) as error:
-        name = _BAD_INPUT if isinstance(error, InputError) else "Failed"
-        return Failed(name=name, message=str(error))
-    return Completed()
+    local = _local.get()
+    state: State[Any] = Completed()
+    with Monitor(PREFECT_API_URL.value()) as monitor:
+        try:
+            _FlowRunner(monitor).run(local.request if local else make_request(kind, *arguments))
+        except (InputError, RunError) as error:
+            name = _BAD_INPUT if isinstance(error, InputError) else "Failed"
+            state = Failed(name=name, message=str(error))
+            # `deployment run --watch` shows the logs, as markup, and not the state's message.
+            get_run_logger().error("%s", escape(str(error)))
+            monitor.deliver(APILogHandler().flush)
+        if local:
+            local.state = state
+            if not monitor.answers():
+                prefect_was_lost.set()
+                local.afterwards.enter_context(temporary_settings(_IMPATIENT))
+    return state
 
 
 def _run_name() -> str:
@@ -140,6 +202,7 @@ def study_flow(
     cluster: str | dict[str, Any] | None = None,
     dashboard: str | None = None,
     report: bool = True,
+    accept_edits: bool = False,
 ) -> State[Any]:
     """Run or resume a grid of twin experiments.
 
@@ -150,8 +213,9 @@ def study_flow(
         cluster: A cluster profile's path, a kind such as slurm, or a scheduler's address.
         dashboard: HOST:PORT for Dask's dashboard; loopback by default.
         report: Whether to draw the figures and write report.html.
+        accept_edits: Whether to resume although the model's files have been edited.
     """
-    return _run("study", study, out, workers, cluster, dashboard, report)
+    return _run("study", study, out, workers, cluster, dashboard, report, accept_edits)
 
 
 @flow(name="implicitda-convergence", flow_run_name=_run_name, persist_result=False)
@@ -162,9 +226,10 @@ def convergence_flow(
     cluster: str | dict[str, Any] | None = None,
     dashboard: str | None = None,
     report: bool = True,
+    accept_edits: bool = False,
 ) -> State[Any]:
     """Run or resume a convergence study. The parameters are those of the implicitda flow."""
-    return _run("convergence", study, out, workers, cluster, dashboard, report)
+    return _run("convergence", study, out, workers, cluster, dashboard, report, accept_edits)
 
 
 @flow(name="implicitda-fit", flow_run_name=_run_name, persist_result=False)
@@ -176,14 +241,19 @@ def fit_flow(
     cluster: str | dict[str, Any] | None = None,
     dashboard: str | None = None,
     report: bool = True,
+    accept_edits: bool = False,
+    spread_members: bool = False,
 ) -> State[Any]:
     """Run or resume a fit of a model's parameters. The rest are as in the implicitda flow.
 
     Args:
         config: The path of a config with a [fit] table.
         data: The path of the observations, or several.
+        spread_members: Whether the workers take one filter's members, for a costly model.
     """
-    return _run("fit", config, out, workers, cluster, dashboard, report, data)
+    return _run(
+        "fit", config, out, workers, cluster, dashboard, report, accept_edits, data, spread_members
+    )
 
 
 _FLOWS: dict[str, Callable[..., State[Any]]] = {
@@ -195,11 +265,16 @@ _FLOWS: dict[str, Callable[..., State[Any]]] = {
 
 def run_flow(request: Request, config: object, **parameters: Any) -> None:
     """Run a flow in this process, on the configured Prefect server or on a temporary one."""
-    token = _checked.set(request)
+    local = _Local(request, ExitStack())
+    token = _local.set(local)
     try:
-        with prefect_api(temporary=True):
-            state = _FLOWS[request.draft.work.kind](config, **parameters, return_state=True)
+        with prefect_api(temporary=True), local.afterwards:
+            _FLOWS[request.draft.work.kind](config, **parameters, return_state=True).result()
+    except Exception as error:
+        if local.state is None:
+            raise RunError(f"the flow ended with {describe_exception(error)}") from error
     finally:
-        _checked.reset(token)
-    if not state.is_completed():
-        raise (InputError if state.name == _BAD_INPUT else RunError)(state.message)
+        _local.reset(token)
+    assert local.state is not None
+    if not local.state.is_completed():
+        raise (InputError if local.state.name == _BAD_INPUT else RunError)(local.state.message)

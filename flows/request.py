@@ -6,7 +6,10 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import cloudpickle
+
 from implicitda.flows.clusters.profile import Profile, SchedulerProfile, load_profile
+from implicitda.models.errors import InputError, require
 from implicitda.pipeline.config.source import Source, read_config
 from implicitda.pipeline.kinds import KINDS
 from implicitda.pipeline.store.folder import Folder
@@ -24,6 +27,7 @@ class Request:
     folder: Folder
     profile: Profile
     report: bool
+    spread_members: bool = False
 
     @property
     def workers(self) -> int:
@@ -41,7 +45,9 @@ def make_request(
     cluster: Source | None = None,
     dashboard: str | None = None,
     report: bool = True,
+    accept_edits: bool = False,
     data: str | Sequence[str] = (),
+    spread_members: bool = False,
 ) -> Request:
     """Only a dry run may have no `out`."""
     profile = load_profile(cluster, workers, dashboard)
@@ -51,4 +57,26 @@ def make_request(
     # Zarr is slower to import than the checks above are to make.
     from implicitda.pipeline.batches.campaign import Draft
 
-    return Request(Draft.of(work, None if out is None else folder), folder, profile, report)
+    draft = Draft.of(work, None if out is None else folder, accept_edits)
+    return Request(draft, folder, profile, report, spread_members)
+
+
+def cluster_of(client: object, workers: int | None, cluster: Source | None) -> Source | None:
+    if client is None:
+        return cluster
+    require(
+        workers is None and cluster is None,
+        "a client brings its own workers; leave out workers and cluster",
+    )
+    return {"kind": "scheduler", "address": ""}
+
+
+def check_sendable(work: object) -> None:
+    try:
+        cloudpickle.dumps(work)
+    except Exception as error:
+        raise InputError(
+            f"the model or a filter cannot be sent to the workers ({error}). Give the model's "
+            "builder, and create locks, files and connections inside the builder, or put it in a "
+            "file and name it as 'my_model.py:build'"
+        ) from None

@@ -57,17 +57,17 @@ def prefect_api(*, temporary: bool, host: str = "127.0.0.1", port: int = 0) -> I
         try:
             yield api
         finally:
-            _drain_queues()
+            _drain_queues(_STOP_SECONDS if is_reachable(api) else 0)
 
 
-def _drain_queues() -> None:
+def _drain_queues(seconds: float = _STOP_SECONDS) -> None:
     """Whatever is still queued would otherwise be retried for a minute as Python exits.
 
     Prefect makes no promise about these classes. Without them a run only ends more slowly.
     """
     for name in _QUEUES:
         with suppress(ImportError, AttributeError, TypeError):
-            resolve_name(name).drain_all(timeout=_STOP_SECONDS)
+            resolve_name(name).drain_all(timeout=seconds)
 
 
 def _free_port(host: str, port: int) -> int:

@@ -9,6 +9,7 @@ from implicitda.models.builtin.heat import heat
 from implicitda.models.builtin.kuramoto_sivashinsky import kuramoto_sivashinsky
 from implicitda.models.builtin.linear import linear
 from implicitda.models.builtin.lorenz import lorenz63, lorenz96
+from implicitda.models.builtin.program import program
 from implicitda.models.builtin.quasi_geostrophic import quasi_geostrophic
 from implicitda.models.check import Finding, check_model
 from implicitda.models.errors import InputError
@@ -28,5 +29,6 @@ __all__ = [
     "linear",
     "lorenz63",
     "lorenz96",
+    "program",
     "quasi_geostrophic",
 ]

@@ -1,6 +1,9 @@
 """From `Model`'s keywords to its parts, each checked on a few states near the initial mean."""
 
+import os
 from itertools import accumulate
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -37,8 +40,9 @@ def assemble(given: dict[str, Any]) -> dict[str, Any]:
     probe = probe_states(mean, scale)
 
     step = adapt("step", given["step"], probe, given["batched"], timeline)
-    returned = step.call(probe, timeline.at(0)._replace(rng=np.random.default_rng(0))).shape[1]
-    require(returned == size, f"step returns {returned} variables; initial_mean has {size}")
+    require(
+        step.width in (None, size), f"step returns {step.width} variables; initial_mean has {size}"
+    )
     tangent, adjoint = (
         None if given[name] is None else Asking.of(given[name], 3)
         for name in ("tangent", "adjoint")
@@ -58,6 +62,7 @@ def assemble(given: dict[str, Any]) -> dict[str, Any]:
         "has_tangent": tangent is not None,
         "has_adjoint": adjoint is not None,
         "sensor": sensor,
+        "data_files": _paths(given["data_files"]),
         "_given": given,
         "_timeline": timeline,
         "_dynamics": Dynamics(step, tangent, adjoint, scale),
@@ -79,6 +84,12 @@ def _names(given: dict[str, Any], size: int) -> dict[str, Any]:
         f"variables must be {size} different names, one for each state variable",
     )
     return {"fields": fields, "field_slices": slices, "variables": variables}
+
+
+def _paths(files: Any) -> tuple[Path, ...]:
+    listed = [files] if isinstance(files, str | PathLike) else list(files)
+    require(all(isinstance(e, str | PathLike) for e in listed), "data_files must list paths")
+    return tuple(Path(os.path.abspath(Path(each).expanduser())) for each in listed)
 
 
 def _typical_sizes(mean: Array, spread: Array) -> Array:

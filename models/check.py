@@ -1,5 +1,6 @@
 """Tests that users run on their own model, each with the fix for a failure."""
 
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -8,14 +9,17 @@ from typing import Literal
 import numpy as np
 
 from implicitda.models.arrays import Array
+from implicitda.models.crew import collected_losses
 from implicitda.models.errors import require
+from implicitda.models.external.command import Command
 from implicitda.models.functions import Batched, StateFunction, agree, differences
 from implicitda.models.model import Model
 
 Level = Literal["ok", "note", "error"]
 _Verdict = tuple[Level, str]
 
-_SAMPLES = 20
+_SAMPLES, _FEWEST_SAMPLES = 20, 2
+_COSTLY_SECONDS, _FREE_RUN_SECONDS = 0.05, 120.0
 _DIRECTIONS = 2
 _DERIVATIVE_TOLERANCE = 1e-4
 _BLOWN_UP = 1e8
@@ -44,6 +48,7 @@ class Finding:
 def check_model(model: Model, steps: int = 100) -> list[Finding]:
     """Check shapes, batching, side effects, derivatives, and `steps` steps of free running."""
     states = _some_states(model, _SAMPLES)
+    states = states[: _FEWEST_SAMPLES if _is_costly(model, states) else None]
     checks: dict[str, Callable[[], _Verdict]] = {
         "shapes": lambda: _shapes(model, states),
         "step": lambda: _step(model, states),
@@ -56,12 +61,26 @@ def check_model(model: Model, steps: int = 100) -> list[Finding]:
     findings = []
     for name, check in checks.items():
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), collected_losses() as losses:
                 findings.append(Finding(name, *check()))
         except Exception as error:
             message = f"raised {type(error).__name__}: {error}; fix the function so that it runs"
             findings.append(Finding(name, "error", message))
+        if losses:  # the later checks would only fail alike
+            return [*findings[:-1], Finding(name, "error", losses[0])]
     return findings
+
+
+def _is_costly(model: Model, states: Array) -> bool:
+    """A program always counts so, even a quick one, so that its findings can be repeated."""
+    if isinstance(model.step.asking.function, Command):
+        return True
+    started = time.thread_time()
+    with np.errstate(all="ignore"), suppress(Exception):
+        _seeded(model)(states[:1].copy(), 0.0)
+        started = time.thread_time()  # the first call may have compiled it
+        _seeded(model)(states[:1].copy(), 0.0)
+    return time.thread_time() - started > _COSTLY_SECONDS
 
 
 def refuse_faults(model: Model) -> None:
@@ -99,9 +118,7 @@ def _some_states(model: Model, count: int) -> Array:
 def _seeded(model: Model) -> StateFunction:
     """The step, with the same draws in every call."""
     start = model.timeline.at(0)
-    return lambda states, time: model.step.call(
-        states, start._replace(rng=np.random.default_rng(0))
-    )
+    return lambda states, _: model.step.call(states, start._replace(rng=np.random.default_rng(0)))
 
 
 def _step(model: Model, states: Array) -> _Verdict:
@@ -125,7 +142,7 @@ def _shapes(model: Model, states: Array) -> _Verdict:
         ("step", _seeded(model), model.size),
         ("observation", model.observe, model.observation_size),
     ):
-        for count in (1, 2, _SAMPLES):
+        for count in sorted({1, 2, len(states)}):
             shape = function(states[:count].copy(), 0.0).shape
             is_short = model.sensor.is_ragged and name == "observation" and shape[1] < size
             if shape != (count, size) and not is_short:
@@ -148,6 +165,8 @@ def _behaviour(function: StateFunction, states: Array) -> _Verdict:
         return "error", _RANDOM
     if not agree(np.vstack([function(state[None].copy(), 0.0) for state in states]), kept):
         return "error", _MIXES
+    if isinstance(function, Batched) and isinstance(function.asking.function, Command):
+        return "ok", "the program runs, and gives the same result twice"
     if isinstance(function, Batched) and function.loops:
         return "note", "it is called one state at a time; one that takes (n, m) is much faster"
     return "ok", "repeatable, consistent across a batch, and leaves its input alone"
@@ -205,8 +224,11 @@ def _observation_jacobian(model: Model, states: Array) -> _Verdict:
 def _free_run(model: Model, states: Array, steps: int) -> _Verdict:
     rng = np.random.default_rng(4)
     limit = _BLOWN_UP * max(model.sensor.state_scale.max(), 1.0)
-    first = None
+    first, count, deadline = None, len(states), time.monotonic() + _FREE_RUN_SECONDS
     for index in range(steps):
+        if count == _FEWEST_SAMPLES and time.monotonic() > deadline:
+            steps = index
+            break
         states = model.noisy_step(states, index, rng)
         sound = (np.abs(states) < limit).all(axis=1)
         if not sound.all():
@@ -215,9 +237,9 @@ def _free_run(model: Model, states: Array, steps: int) -> _Verdict:
         if not len(states):
             break
     if first is None:
-        return "ok", f"{_SAMPLES} free runs stay bounded for {steps} steps"
-    lost = _SAMPLES - len(states)
-    return "error" if 2 * lost >= _SAMPLES else "note", (
-        f"{lost} of {_SAMPLES} free runs blow up within {steps} steps, the first at step {first}; "
+        return "ok", f"{count} free runs stay bounded for {steps} steps"
+    lost = count - len(states)
+    return "error" if 2 * lost >= count else "note", (
+        f"{lost} of {count} free runs blow up within {steps} steps, the first at step {first}; "
         "shorten the time step or the run, or reduce the noise"
     )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from implicitda.models.arrays import Array
+from implicitda.models.crew import Course, Crew
 from implicitda.models.errors import InputError, require
 from implicitda.models.timeline import Moment, Timeline
 
@@ -66,7 +67,8 @@ class Batched:
     """A user's function, made to take a batch, to leave its input alone and to return a new array.
 
     It `is_random` if it draws numbers by itself, and `mixes` if it was declared to take a batch
-    and lets the rows affect each other.
+    and lets the rows affect each other. A `crew` runs it elsewhere. `width` is what it was seen to
+    return.
     """
 
     asking: Asking
@@ -76,6 +78,8 @@ class Batched:
     reuses: bool = False
     is_random: bool = False
     mixes: bool = False
+    width: int | None = None
+    crew: Crew | None = None
 
     def __call__(self, states: Array, time: float) -> Array:
         moment = self.timeline.at_time(time) if self.asking.wants else Moment(time, 0.0)
@@ -85,6 +89,8 @@ class Batched:
         return lambda states, time: self.call(states, moment)
 
     def call(self, states: Array, moment: Moment) -> Array:
+        if self.crew is not None and moment.rng is None:
+            return self.crew.run([Course(states, [moment])], len(states))
         function, time = self.asking.at(moment), moment.time
         if self.mutates:
             states = states.copy()
@@ -109,7 +115,7 @@ def adapt(
 ) -> Batched:
     """Find out on `probe` whether `function` takes a batch, and what else it does."""
     if isinstance(function, Batched):  # another model's
-        return replace(function, timeline=timeline)
+        return replace(function, timeline=timeline, crew=None)
     if not (callable(function) or isinstance(function, Asking)):
         raise InputError(f"{name} must be a function of (states, time)")
     asking = function if isinstance(function, Asking) else Asking.of(function, 2)
@@ -119,6 +125,8 @@ def adapt(
     require(name == "step" or "rng" not in asking.wants, f"only step may take rng, not {name}")
     if batched is None and "rng" in asking.wants:
         batched = False  # a trial cannot tell whether each row gets noise of its own
+    if batched is False:  # such a function may be costly, and has no rows to mix
+        probe = probe[:1]
     failure = ""
     for loops in (False, True) if batched is None else (not batched,):
         try:
@@ -130,7 +138,7 @@ def adapt(
         if together.ndim != 2 or len(together) != len(probe):
             failure = f"it returned shape {together.shape} for {len(probe)} states"
         elif loops or batched or agree(together, apart):
-            return found
+            return replace(found, width=together.shape[1])
     raise InputError(
         f"{name}(states, time) failed near the initial mean: {failure}. It must map one state "
         f"({probe.shape[1]},) to a vector, or a batch (n, {probe.shape[1]}) to a row for each"
@@ -150,7 +158,8 @@ def _tried(function: Batched, probe: Array) -> tuple[Batched, Array, Array]:
     again = call(probe.copy())
     reuses = np.shares_memory(result, again)
     is_random = _shared_random_state() != shared or not agree(again, together, _REPEATED)
-    apart = np.array([call(row[None].copy())[0].copy() for row in probe])
+    rows = () if function.loops else probe
+    apart = np.array([call(row[None].copy())[0].copy() for row in rows])
     if function.loops:
         mixes = False
     elif is_random or "rng" in function.asking.wants:

@@ -12,6 +12,8 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from math import prod
+from os import PathLike
+from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -26,6 +28,7 @@ from implicitda.models.arrays import (
     is_sparse,
 )
 from implicitda.models.assembly import assemble
+from implicitda.models.crew import Crew
 from implicitda.models.dynamics import Dynamics, Unchanging
 from implicitda.models.errors import InputError, require
 from implicitda.models.fields import Field, FieldsLike
@@ -89,6 +92,9 @@ class Model:
     `observation_jacobian` maps `(states, time)` to `(n, k, m)`. Differences stand in for any that
     is left out.
 
+    `data_files` are the files or folders that the model reads. A store notes their digests, and
+    refuses to mix results from two versions of them.
+
     Assigning to an argument's name rebuilds the model with it; `replace` returns a changed copy.
     """
 
@@ -108,6 +114,7 @@ class Model:
     has_tangent: bool
     has_adjoint: bool
     sensor: Sensor
+    data_files: tuple[Path, ...]
     _given: dict[str, Any]
     _timeline: Timeline
     _dynamics: Dynamics
@@ -147,6 +154,7 @@ class Model:
         tangent: Callable[..., Any] | None = None,
         adjoint: Callable[..., Any] | None = None,
         observation_jacobian: Callable[..., Any] | None = None,
+        data_files: Sequence[str | PathLike[str]] = (),
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         vars(self).update(assemble(given))
@@ -250,6 +258,12 @@ class Model:
         bound = copy(self)
         vars(bound)["_timeline"] = replace(self._timeline, first=first, times=times, held=inputs)
         return bound
+
+    def spread_over(self, crew: Crew) -> Self:
+        """This model, with its steps done by `crew`. Users get one from `flows.on_workers`."""
+        spread, step = copy(self), replace(self.step, crew=crew)
+        vars(spread).update(step=step, _dynamics=replace(self._dynamics, step=step))
+        return spread
 
     def sample_prior(self, rng: np.random.Generator, count: int) -> Array:
         return self.prior.sample(rng, count)

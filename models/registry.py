@@ -7,6 +7,7 @@ from implicitda.models.builtin.heat import heat
 from implicitda.models.builtin.kuramoto_sivashinsky import kuramoto_sivashinsky
 from implicitda.models.builtin.linear import linear
 from implicitda.models.builtin.lorenz import lorenz63, lorenz96
+from implicitda.models.builtin.program import program
 from implicitda.models.builtin.quasi_geostrophic import quasi_geostrophic
 from implicitda.models.model import Model
 
@@ -17,5 +18,6 @@ MODELS: dict[str, Callable[..., Model]] = {
     "linear": linear,
     "lorenz63": lorenz63,
     "lorenz96": lorenz96,
+    "program": program,
     "quasi-geostrophic": quasi_geostrophic,
 }

@@ -24,9 +24,9 @@ class Published:
     main_file: Path
 
 
-def publish(folder: Folder, *, locked: bool, report: bool) -> Published:
-    """Only the holder of the lock writes into the store; the files beside it are replaced whole."""
-    store = Store(folder)
+def publish(folder: Folder, *, locked: bool, report: bool, out: Folder | None = None) -> Published:
+    """Only the holder of the lock writes into the store. Files go beside it, or into `out`."""
+    store, out = Store(folder), out or folder
     status, damage = store.survey()
     counts = {name: int(values.sum()) for name, values in count_runs(store, status).items()}
     notice = ""
@@ -38,16 +38,16 @@ def publish(folder: Folder, *, locked: bool, report: bool) -> Published:
         notice += "".join(f" {each.file} is damaged." for each in damage[:10])
 
     outcome = KINDS[store.attributes["kind"]].summarise(store, status, locked)
-    write_csv(folder.path / outcome.name, outcome.summary)
+    write_csv(out.path / outcome.name, outcome.summary)
     for name, content in outcome.files.items():
-        write_file(folder.path / name, content)
+        write_file(out.path / name, content)
     figure = None
     if report:
         # matplotlib is slow to import, and only needed from here on.
         from implicitda.pipeline.report.page import write_report
 
         tables = {outcome.title: outcome.readable} | outcome.more_tables()
-        figure = write_report(store, notice, outcome.finding, outcome.figures(), tables)
+        figure = write_report(store, out, notice, outcome.finding, outcome.figures(), tables)
     causes = failure_causes(store, status)
     return Published(
         outcome.readable,
@@ -55,5 +55,5 @@ def publish(folder: Folder, *, locked: bool, report: bool) -> Published:
         notice,
         causes,
         figure,
-        folder.path / ("report.html" if report else outcome.name),
+        out.path / ("report.html" if report else outcome.name),
     )

@@ -1,6 +1,7 @@
 """Small studies, and ways to run them in this process or as a user would."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
+import pytest
 import tomli_w
 import xarray as xr
 from reference import linear_parameters
@@ -26,6 +28,11 @@ from implicitda.pipeline.store.folder import Folder
 
 ROOT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+}
 
 # Files beside it steer this model from outside, without changing its source or its numbers.
 STEERED_MODEL = """
@@ -104,16 +111,26 @@ def fit_files(folder):
     return write_toml(folder / "fit.toml", config), folder / "data.csv"
 
 
-def draft(study, folder=None, kind="study", data=None):
-    return Draft.of(
-        KINDS[kind].load(replace(read_config(study), data=[data] if data else ())), folder
+def compiled_example(folder):
+    """The config and the data of the example in C, in a copy of its folder."""
+    if not shutil.which("cc"):
+        pytest.skip("there is no C compiler")
+    copy = shutil.copytree(ROOT / "examples/program", folder / "program")
+    subprocess.run(
+        ["cc", "-O2", "-Wall", "-Werror", "-o", "lorenz96", "lorenz96.c"], cwd=copy, check=True
     )
+    return copy / "config.toml", copy / "observations.csv"
 
 
-def run_here(study, out, batches=None, report=False, kind="study", data=None):
+def draft(study, folder=None, kind="study", data=None, accept_edits=False):
+    config = replace(read_config(study), data=[data] if data else ())
+    return Draft.of(KINDS[kind].load(config), folder, accept_edits)
+
+
+def run_here(study, out, batches=None, report=False, **options):
     """The pipeline without Dask; only the first `batches` if given."""
     folder = Folder.at(out)
-    with open_campaign(draft(study, folder, kind, data), folder, 2) as campaign:
+    with open_campaign(draft(study, folder, **options), folder, 2) as campaign:
         for batch in campaign.batches[:batches]:
             with suppress(BatchError):
                 campaign.writer.run(batch)

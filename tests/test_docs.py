@@ -61,10 +61,12 @@ def test_links_lead_somewhere(page):
 
 def test_every_name_that_users_type_or_read_is_documented():
     parameters = [ModelSpec.from_table({"name": name}, ROOT).parameter_names() for name in MODELS]
+    coupling = parameters.pop(list(MODELS).index("program"))
     profiles = LocalProfile, QueueProfile, SchedulerProfile
     expected = {
         "filters.md": [*FILTERS, *(key for each in FILTERS.values() for key in each.model_fields)],
         "models.md": [*MODELS, *(key for each in parameters for key in each)],
+        "costly-models.md": coupling,
         "studies.md": presets(),
         "operations.md": [key for each in profiles for key in each.model_fields],
         "own-data.md": DataOptions.model_fields,

@@ -1,5 +1,6 @@
 """The `implicitda` command. Imports are late, so that help and errors are quick."""
 
+import os
 import signal
 import sys
 import warnings
@@ -8,7 +9,13 @@ from typing import Annotated, Any
 
 import typer
 
-from implicitda.flows.environment import ONE_THREAD, QUIET_PREFECT, set_defaults
+from implicitda.flows.environment import (
+    ONE_THREAD,
+    QUIET_PREFECT,
+    interrupted_by_signals,
+    prefect_was_lost,
+    set_defaults,
+)
 
 app = typer.Typer(
     help="Implicit particle filters, their baselines, and grids of twin experiments.",
@@ -31,6 +38,9 @@ Cluster = Annotated[
 Dashboard = Annotated[str | None, typer.Option(metavar="HOST:PORT", help="For Dask's dashboard.")]
 Prefect = Annotated[bool, typer.Option(help="Run as a Prefect flow, or as bare Dask futures.")]
 Report = Annotated[bool, typer.Option(help="Draw the figures and write report.html.")]
+AcceptEdits = Annotated[
+    bool, typer.Option("--accept-edits", help="Resume after an edit that changes no result.")
+]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Only estimate runs, time and disk.")]
 
 
@@ -76,9 +86,10 @@ def _study_command(kind: str) -> Any:
         prefect: Prefect = True,
         report: Report = True,
         dry_run: DryRun = False,
+        accept_edits: AcceptEdits = False,
     ) -> None:
-        options = {"workers": workers, "cluster": cluster, "dashboard": dashboard}
-        _launch(kind, study, out, prefect, dry_run, report=report, **options)
+        options = {"workers": workers, "cluster": cluster, "dashboard": dashboard, "report": report}
+        _launch(kind, study, out, prefect, dry_run, accept_edits=accept_edits, **options)
 
     return command
 
@@ -96,11 +107,14 @@ def status(folder: FolderArgument) -> None:
 
 
 @app.command()
-def report(folder: FolderArgument) -> None:
+def report(
+    folder: FolderArgument,
+    out: Annotated[Path | None, typer.Option(help="Another folder to write them into.")] = None,
+) -> None:
     """Write summary.csv, report.html and the figures, also for a partial study."""
     from implicitda.flows.cli import commands
 
-    commands.report(folder)
+    commands.report(folder, out)
 
 
 @app.command()
@@ -127,11 +141,16 @@ def assimilate(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace estimates from other inputs in DIR.")
     ] = False,
+    workers: Annotated[int | None, typer.Option(help="Spread the members over so many.")] = None,
+    cluster: Cluster = None,
+    dashboard: Dashboard = None,
+    accept_edits: AcceptEdits = False,
 ) -> None:
-    """Run one filter on your own observations."""
+    """Run one filter on your own observations, or go on where it was stopped."""
     from implicitda.flows.cli import commands
 
-    commands.assimilate(config, data, out, overwrite)
+    options = {"source": cluster, "workers": workers, "dashboard": dashboard}
+    commands.assimilate(config, data, out, overwrite, accept_edits, options)
 
 
 @app.command()
@@ -145,9 +164,14 @@ def fit(
     prefect: Prefect = True,
     report: Report = True,
     dry_run: DryRun = False,
+    accept_edits: AcceptEdits = False,
+    spread_members: Annotated[
+        bool, typer.Option("--spread-members", help="Give the workers one filter's members.")
+    ] = False,
 ) -> None:
     """Fit a model's parameters to your own observations, or resume that fit."""
     options = {"workers": workers, "cluster": cluster, "dashboard": dashboard}
+    options |= {"accept_edits": accept_edits, "spread_members": spread_members}
     files = list(map(str, data))
     _launch("fit", str(config), out, prefect, dry_run, report=report, data=files, **options)
 
@@ -198,10 +222,19 @@ def main() -> None:
     """Exit status: 0 done, 2 bad input, 1 otherwise."""
     set_defaults(ONE_THREAD)
     warnings.showwarning = _show_warning
-    # A queue ends a job with SIGTERM; it gets the same clean-up as Ctrl-C.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        app()
+        _run_app()
+    except SystemExit as exit:
+        if prefect_was_lost.is_set():
+            sys.stdout.flush()
+            os._exit(int(exit.code or 0))
+        raise
+
+
+def _run_app() -> None:
+    try:
+        with interrupted_by_signals():
+            app()
     except SystemExit as exit:
         if exit.code != 128 + signal.SIGINT:
             raise

@@ -1,15 +1,19 @@
 """What the smaller commands do and print."""
 
+import os
 import sys
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 from implicitda.flows.clusters.profile import QueueProfile, load_profile
 from implicitda.flows.console import output, show_results
 from implicitda.flows.request import make_request
+from implicitda.flows.spreading import spreading
 from implicitda.models.check import check_model
 from implicitda.models.errors import InputError, require
+from implicitda.models.model import Model
 from implicitda.models.registry import MODELS
 from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.source import preset_file, read_config
@@ -50,6 +54,8 @@ def status(path: Path) -> None:
         output.print(
             f"time remaining: {'not yet known' if left is None else duration(left) + unit}"
         )
+    if progress.overdue:
+        output.print(f"overdue: {progress.overdue}")
     for name, address in progress.dashboards.items():
         output.print(f"{name}: {address}")
     for cause, count in list(progress.causes.items())[:10]:
@@ -58,15 +64,22 @@ def status(path: Path) -> None:
         output.print(f"damaged: {file}; running the study again repairs it")
 
 
-def report(path: Path) -> None:
+def report(path: Path, out: Path | None) -> None:
     from implicitda.pipeline.publish import publish
     from implicitda.pipeline.store.runs import Store
 
     folder = Store(Folder.at(path)).folder
-    idle = not folder.in_use()
+    target = folder if out is None else Folder.at(out)
+    require(
+        target != folder or os.access(folder.path, os.W_OK),
+        f"{folder.path} can only be read; give --out a folder for the report",
+    )
+    if target != folder and not target.note("figures"):
+        target.check_usable("report")
+    idle = target == folder and not folder.in_use()
     with folder.locked() if idle else nullcontext():
-        show_results(publish(folder, locked=idle, report=True))
-    output.print(f"Results: {folder.path / 'report.html'}")
+        show_results(publish(folder, locked=idle, report=True, out=target))
+    output.print(f"Results: {target.path / 'report.html'}")
 
 
 def inspect(data: list[Path], given: dict[str, str | None]) -> None:
@@ -84,16 +97,30 @@ def inspect(data: list[Path], given: dict[str, str | None]) -> None:
     sys.stdout.buffer.write(text.encode())
 
 
-def assimilate(config_file: Path, data: list[Path], out: Path, overwrite: bool) -> None:
+def assimilate(
+    config_file: Path,
+    data: list[Path],
+    out: Path,
+    overwrite: bool,
+    accept_edits: bool,
+    cluster: dict[str, Any],
+) -> None:
     from implicitda.pipeline.data.config import load_assimilation
 
+    profile = load_profile(**cluster) if any(e is not None for e in cluster.values()) else None
     task = load_assimilation(config_file)
     for note in task.filter.build().notes(task.model):
         output.print(note)
     from implicitda.pipeline.data.job import assimilate_file
 
+    @contextmanager
+    def workers(model: Model) -> Iterator[Model]:
+        with nullcontext() if profile is None else spreading(profile) as spread:
+            yield spread(model, task.spec) if spread else model
+
     with rows_bar(output) as advance:
-        result = assimilate_file(task, data, Folder.at(out), overwrite, advance)
+        folder = Folder.at(out)
+        result = assimilate_file(task, data, folder, overwrite, advance, accept_edits, workers)
     if resumed := result.attrs["resumed_rows"]:
         output.print(f"Went on from row {resumed:,}, where {out} had stopped.")
     total = result["log_likelihood"].sum().item()

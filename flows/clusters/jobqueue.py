@@ -1,5 +1,6 @@
 """Workers from Slurm, PBS, SGE or LSF, through dask-jobqueue."""
 
+import re
 import shlex
 import shutil
 import sys
@@ -14,6 +15,7 @@ from dask_jobqueue.sge import SGECluster
 from dask_jobqueue.slurm import SLURMCluster
 from distributed import Adaptive, Security, Status
 
+from implicitda.flows.clusters.jobwatch import JobWatch
 from implicitda.flows.clusters.profile import QueueProfile
 from implicitda.flows.environment import NO_ANALYTICS, ONE_THREAD
 from implicitda.models.errors import require
@@ -28,7 +30,7 @@ _CLUSTERS: dict[str, Any] = {
 
 
 def log_folder(profile: QueueProfile) -> Path:
-    return Path(profile.scratch).absolute() / "logs"
+    return Path(profile.scratch) / "logs"
 
 
 def _job_options(profile: QueueProfile) -> dict[str, Any]:
@@ -65,7 +67,7 @@ def job_script(profile: QueueProfile) -> str:
     files = {"tls_ca_file": "CA_FILE", "tls_worker_cert": "CERTIFICATE", "tls_worker_key": "KEY"}
     protocol = "tls://" if profile.tls else "tcp://"
     with writing(log_folder(profile)):
-        job = _CLUSTERS[profile.kind].job_cls(
+        job = _job_class(profile, lambda refusal: None)(
             f"{protocol}SCHEDULER:PORT",
             name="WORKER",
             protocol=protocol,
@@ -84,25 +86,44 @@ def check_queue(profile: QueueProfile) -> None:
     )
 
 
-@contextmanager
-def queue_cluster(
-    profile: QueueProfile, demand: Callable[[], int], submitted: Callable[[str | None], None]
-) -> Iterator[Any]:
-    """A cluster that keeps a job for each of `demand()` batches, up to the profile's limit.
+def _job_class(profile: QueueProfile, submitted: Callable[[str | None], None]) -> Any:
+    """`submitted` hears of every submission: the queue's words if it refused, else None."""
 
-    `submitted` hears of every submission: the queue's words if it refused, and otherwise None.
-    """
-    kind = _CLUSTERS[profile.kind]
+    class Job(_CLUSTERS[profile.kind].job_cls):  # type: ignore[misc]
+        def job_script(self) -> str:
+            """dask-jobqueue quotes neither the logs' folder nor the keys' files."""
+            script, folder = super().job_script(), profile.scratch
+            if shlex.quote(folder) == folder:
+                return str(script)
+            script = re.sub(rf"(?m)^(#\S+ -[eo] )({re.escape(folder)}.*)", r'\1"\2"', script)
+            keys = rf"(--tls-[a-z-]+ ){re.escape(folder)}"
+            return re.sub(keys, lambda match: match[1] + shlex.quote(folder), script)
 
-    class ReportingJob(kind.job_cls):  # type: ignore[misc, name-defined]
+        async def _submit_job(self, script_filename: str) -> Any:
+            """For LSF, dask-jobqueue would throw the reason for a refusal away."""
+            if not getattr(self, "use_stdin", False):
+                return await super()._submit_job(script_filename)
+            with open(script_filename) as script:
+                return await self._call(shlex.split(self.submit_command), stdin=script)
+
         async def start(self) -> None:
             try:
                 await super().start()
-            except (RuntimeError, ValueError) as error:
-                submitted(" ".join(str(error).rpartition("stderr:")[2].split()))
+            except (OSError, RuntimeError, ValueError) as error:
+                said = re.split(r"stdout:|output is:", str(error))[-1].replace("stderr:", "")
+                submitted(" ".join(said.split()) or "it gave no reason")
                 self.status = Status.running  # Dask accepts no other outcome of a start
             else:
                 submitted(None)
+
+    return Job
+
+
+@contextmanager
+def queue_cluster(watch: JobWatch, demand: Callable[[], int]) -> Iterator[Any]:
+    """A cluster that keeps a job for each of `demand()` tasks, up to the profile's limit."""
+    profile = watch.profile
+    check_queue(profile)
 
     class ByDemand(Adaptive):
         async def target(self) -> int:
@@ -113,8 +134,8 @@ def queue_cluster(
         scheduler["host"] = profile.host
     with writing(log_folder(profile)):
         log_folder(profile).mkdir(parents=True, exist_ok=True)
-    with kind(
-        job_cls=ReportingJob,
+    with _CLUSTERS[profile.kind](
+        job_cls=_job_class(profile, watch.submissions.append),
         scheduler_options=scheduler,
         protocol="tls://" if profile.tls else "tcp://",
         security=profile.tls or None,
@@ -123,4 +144,5 @@ def queue_cluster(
         **_job_options(profile),
     ) as cluster:
         cluster.adapt(Adaptive=ByDemand, minimum=0, maximum=profile.workers)
+        watch.cluster = cluster
         yield cluster

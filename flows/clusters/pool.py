@@ -2,20 +2,24 @@
 
 import logging
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.machinery import ModuleSpec
 from typing import Any
+from weakref import WeakSet
 
 import dask
 from distributed import Client, Future, LocalCluster, Security
 
+from implicitda.flows.clusters.jobwatch import JobWatch
 from implicitda.flows.clusters.profile import LocalProfile, Profile, QueueProfile, SchedulerProfile
+from implicitda.flows.environment import interrupted_by_signals
+from implicitda.models.errors import InputError
 from implicitda.pipeline.store.folder import RunError
 
-_POLL_SECONDS = 0.05
 _WATCH_SECONDS = 1.0
 _DASK_SETTINGS = {
     # Retries are ours to count. A paused worker would hang the study, and has nothing to spill.
@@ -29,8 +33,9 @@ _DASK_SETTINGS = {
     "distributed.scheduler.active-memory-manager.start": False,
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "2s",
-    "distributed.deploy.lost-worker-timeout": "5s",
 }
+# After this Dask gives a dead worker up. A queue replaces the job, but here its nanny must.
+_LOST_AFTER = "distributed.deploy.lost-worker-timeout"
 
 
 class Pool:
@@ -42,8 +47,10 @@ class Pool:
         self.profile = profile
         self.demand = demand
         self.threads = 0
-        self.submissions: list[str | None] = []
+        self.jobs = JobWatch(profile) if isinstance(profile, QueueProfile) else None
         self._last_worker = self._last_poll = time.monotonic()
+        self._awaited: WeakSet[Future[Any]] = WeakSet()
+        self._woken = threading.Event()
         self._fruitless = 0.0
 
     @property
@@ -57,15 +64,29 @@ class Pool:
     def finished(self, futures: Collection[Future[Any]]) -> list[Future[Any]]:
         """Wait briefly, and return the futures that have ended."""
         # Dask's own `wait` needs a default client, and ours must not displace the user's.
-        deadline = time.monotonic() + _WATCH_SECONDS
-        while not (done := [each for each in futures if each.done()]):
-            if time.monotonic() > deadline:
-                break
-            time.sleep(_POLL_SECONDS)
-        self._watch(bool(done))
+        self._woken.clear()
+        for each in set(futures) - set(self._awaited):
+            self._awaited.add(each)
+            each.add_done_callback(lambda future: self._woken.set())
+        if not any(each.done() for each in futures):
+            self._woken.wait(_WATCH_SECONDS)
+        done = [each for each in futures if each.done()]
+        if any(each.status == "finished" for each in done):
+            self.progressed()
+        if not self.threads or time.monotonic() > self._last_poll + _WATCH_SECONDS / 2:
+            self._watch()
         return done
 
-    def _watch(self, progressed: bool) -> None:
+    def resume(self, demand: int) -> None:
+        """After a pause, in which no worker was being waited for."""
+        self.demand = max(self.demand, demand)
+        self._last_worker = max(self._last_worker, time.monotonic())
+        self._last_poll = max(self._last_poll, self._last_worker - _WATCH_SECONDS)
+
+    def progressed(self) -> None:
+        self._fruitless = 0.0
+
+    def _watch(self) -> None:
         try:
             self.threads = sum(self.client.nthreads().values())
         except Exception as error:
@@ -73,20 +94,16 @@ class Pool:
         now, profile = time.monotonic(), self.profile
         if self.threads:
             self._last_worker = now
-            self._fruitless = 0.0 if progressed else self._fruitless + now - self._last_poll
+            self._fruitless += now - self._last_poll
         self._last_poll = now
-        # Once a job has been accepted, a refusal only means that a limit on jobs was reached.
-        if self.submissions and all(self.submissions):
-            raise RunError(
-                f"the queue refused the job ({self.submissions[0]}); correct the profile"
-            )
         hint = "start workers"
-        if isinstance(profile, QueueProfile):
-            hint = f"look at the queue and at the job logs under {profile.scratch}"
-            if self._fruitless > 3 * profile.walltime_seconds:
+        if self.jobs is not None:
+            self.jobs.look()
+            hint = f"look at the queue and at the job logs under {self.jobs.profile.scratch}"
+            if self._fruitless > 3 * self.jobs.profile.walltime_seconds:
                 raise RunError(
-                    "no batch has ended in three walltimes; raise walltime in the cluster profile, "
-                    "or use a smaller twins_per_chunk"
+                    "no run or member has ended in three walltimes; raise walltime in the cluster "
+                    "profile"
                 )
         if now - self._last_worker > profile.wait:
             raise RunError(
@@ -101,7 +118,8 @@ def open_pool(profile: Profile, demand: int, client: Client | None = None) -> It
     pool = Pool(profile, demand)
     with ExitStack() as stack:
         if client is None:
-            stack.enter_context(dask.config.set(_DASK_SETTINGS))
+            patience = {_LOST_AFTER: "5s" if pool.jobs else "365d"}
+            stack.enter_context(dask.config.set(_DASK_SETTINGS | patience))
             # Prefect would print each of Dask's comings and goings.
             logger = logging.getLogger("distributed")
             stack.callback(logger.setLevel, logger.level)
@@ -110,6 +128,8 @@ def open_pool(profile: Profile, demand: int, client: Client | None = None) -> It
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "Port .* is already in use")
                     client = stack.enter_context(_connect(pool, stack))
+            except InputError:
+                raise
             except (OSError, ValueError, RuntimeError) as error:
                 raise RunError(f"cannot start or reach the Dask cluster: {error}") from None
         pool.client = client
@@ -131,9 +151,9 @@ def _connect(pool: Pool, stack: ExitStack) -> Client:
     if isinstance(profile, QueueProfile):
         from implicitda.flows.clusters.jobqueue import queue_cluster
 
-        cluster = stack.enter_context(
-            queue_cluster(profile, lambda: pool.demand, pool.submissions.append)
-        )
+        assert pool.jobs is not None
+        stack.enter_context(interrupted_by_signals())
+        cluster = stack.enter_context(queue_cluster(pool.jobs, lambda: pool.demand))
     else:
         stack.enter_context(_main_left_alone())
         cluster = stack.enter_context(_local_cluster(profile, pool.demand))

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from implicitda.filters.base import Count, Positive
 from implicitda.models.errors import InputError, require, unknown
@@ -29,7 +29,37 @@ def _matching(pattern: str, wanted: str) -> AfterValidator:
 # These go into job scripts unquoted, so they may hold nothing that a shell would act on.
 Word = Annotated[str, _matching(r"[\w./@:,+=-]+", "one word of letters, digits and ./@:,+=-_")]
 Line = Annotated[str, _matching(r"[^\r\n\x00]*", "a single line")]
+HomePath = Annotated[Line, AfterValidator(lambda text: os.path.expanduser(text))]
 Address = Annotated[str, _matching(r"[\w.-]+:([0-5]?\d{1,4}|6[0-4]\d{3})", "HOST:PORT")]
+
+
+def _as_walltime(text: Any) -> Any:
+    """Slurm's forms with days become hours."""
+    if match := re.fullmatch(r"(\d+)-(\d\d?)(:\d\d)?(:\d\d)?", str(text)):
+        days, hours, minutes, seconds = match.groups(":00")
+        return f"{24 * int(days) + int(hours):02}{minutes}{seconds}"
+    return text
+
+
+def _as_memory(text: Any) -> Any:
+    """A lone letter is a power of two, as in Slurm."""
+    if match := re.fullmatch(r"([\d.]+) ?([MGT])(i?B)?", str(text), re.IGNORECASE):
+        return match[1] + match[2].upper() + ("B" if match[3] in ("b", "B") else "iB")
+    return text
+
+
+Walltime = Annotated[
+    str, BeforeValidator(_as_walltime), _matching(r"\d+:[0-5]\d:[0-5]\d", "HH:MM:SS or D-HH:MM:SS")
+]
+Memory = Annotated[
+    str, BeforeValidator(_as_memory), _matching(r"[1-9]\d*(\.\d+)?[MGT]i?B", "a size such as 2GB")
+]
+# A job's header can hold it in double quotes.
+SharedFolder = Annotated[
+    str,
+    AfterValidator(lambda text: os.path.abspath(os.path.expanduser(text))),
+    _matching(r"[\w ./@:,+=~'()-]+", "a path of letters, digits, spaces and ./@:,+=~'()-_"),
+]
 
 
 class _Profile(Section):
@@ -59,9 +89,9 @@ class SchedulerProfile(_Profile):
 
     kind: Literal["scheduler"] = "scheduler"
     address: str
-    ca_file: str | None = None
-    certificate: str | None = None
-    key: str | None = None
+    ca_file: HomePath | None = None
+    certificate: HomePath | None = None
+    key: HomePath | None = None
 
 
 class QueueProfile(_OwnCluster):
@@ -70,19 +100,17 @@ class QueueProfile(_OwnCluster):
     kind: Literal["slurm", "pbs", "sge", "lsf"]
     workers: Annotated[Count, Field(le=_MOST_WORKERS)] = 8
     wait: Positive = 3600.0
-    walltime: Annotated[str, _matching(r"\d+:[0-5]\d:[0-5]\d", "HH:MM:SS")] = "01:00:00"
-    memory: Annotated[str, _matching(r"[1-9]\d*(\.\d+)? ?[MGT]i?B", "a size such as 2GB")] = "2GB"
+    walltime: Walltime = "01:00:00"
+    memory: Memory = "2GB"
     queue: Word | None = None
     account: Word | None = None
     directives: list[Line] = Field(default_factory=list)
     prologue: list[Line] = Field(default_factory=list)
-    python: Line | None = None
+    python: HomePath | None = None
     interface: Word | None = None
     host: Word | None = None
     tls: bool = True
-    scratch: Word = Field(
-        default_factory=lambda: str(Path.home() / ".cache" / "implicitda"), validate_default=True
-    )
+    scratch: SharedFolder = Field(default="~/.cache/implicitda", validate_default=True)
 
     @property
     def walltime_seconds(self) -> int:

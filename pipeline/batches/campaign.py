@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from implicitda.pipeline.batches.planning import Batch, Design, Work, plan_batches, total_runs
 from implicitda.pipeline.batches.process import one_thread
 from implicitda.pipeline.batches.writer import Writer
+from implicitda.pipeline.config.changes import with_sources
 from implicitda.pipeline.config.validation import within
 from implicitda.pipeline.store.folder import Folder
 from implicitda.pipeline.store.layout import is_finished
@@ -40,12 +41,16 @@ class Draft:
     work: Work
     store: Store | None
     design: Design
+    accept_edits: bool
 
     @classmethod
-    def of(cls, work: Work, folder: Folder | None) -> "Draft":
+    def of(cls, work: Work, folder: Folder | None, accept_edits: bool = False) -> "Draft":
         store = Store(folder) if folder and folder.check_usable(work.kind) else None
         with within(folder.path if folder else work.name), one_thread():
-            return cls(work, store, work.design(store))
+            design, stored = work.design(store), store.attributes if store else None
+            sources = with_sources(stored, design.attributes["sources"], accept_edits)
+        design = replace(design, attributes={**design.attributes, **sources})
+        return cls(work, store, design, accept_edits)
 
     @property
     def stored(self) -> dict[str, Any] | None:
@@ -57,7 +62,7 @@ def open_campaign(draft: Draft, folder: Folder, workers: int) -> Iterator[Campai
     """Lock the folder, bring its store up to date, and plan what is missing."""
     with folder.locked() as token:
         if folder.attributes() != draft.stored:  # another run came in between
-            draft = Draft.of(draft.work, folder)
+            draft = Draft.of(draft.work, folder, draft.accept_edits)
         design, stored = draft.design, draft.stored
         attributes, notes = dict(design.attributes), list(design.notes)
         if stored is not None:
@@ -76,7 +81,8 @@ def open_campaign(draft: Draft, folder: Folder, workers: int) -> Iterator[Campai
         stored_runs = design.runs - total_runs(batches)
         if extra := int(is_finished(status).sum()) - stored_runs:
             notes.append(f"The folder keeps {extra:,} runs that this study no longer asks for.")
-        yield Campaign(draft.work.name, Writer(folder, token), batches, stored_runs, notes)
+        writer = Writer(folder, token, design.time_limit)
+        yield Campaign(draft.work.name, writer, batches, stored_runs, notes)
 
 
 def _with_versions(attributes: Mapping[str, Any], versions: Mapping[str, str]) -> dict[str, Any]:

@@ -33,7 +33,7 @@ class Job(Protocol):
     def seconds(self) -> float:
         """A rough cost for one twin."""
 
-    def run(self, twins: Sequence[int], shared: dict[Any, Any]) -> dict[int, Record]:
+    def run(self, twin: int, shared: dict[Any, Any]) -> Record:
         """`shared["store"]` has the records of earlier stages."""
 
     def measure(self) -> float:
@@ -57,6 +57,7 @@ class Design:
     notes: Sequence[str] = ()
     closed_cells: int = 0
     stages: Mapping[int, Sequence[int]] = field(default_factory=dict)
+    time_limit: float | None = None
 
     def twins_of(self, job: Job) -> int:
         return len(self.stages[job.row]) if self.stages else self.twins
@@ -88,6 +89,10 @@ class Chunk:
     def seconds(self) -> float:
         return self.job.seconds * len(self.twins)
 
+    @property
+    def name(self) -> str:
+        return f"{self.job.name} twins {self.twins[0]}-{self.twins[-1]}"
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -111,7 +116,7 @@ class Batch:
     def name(self) -> str:
         longest = max(self.chunks, key=lambda chunk: chunk.seconds)
         more = f" and {len(self.chunks) - 1} more" if len(self.chunks) > 1 else ""
-        return f"{longest.job.name} twins {longest.twins[0]}-{longest.twins[-1]}{more}"
+        return longest.name + more
 
 
 def total_runs(batches: Iterable[Batch]) -> int:

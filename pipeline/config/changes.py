@@ -12,6 +12,9 @@ from implicitda.pipeline.config.values import canonical
 
 _DIFF_LINES = 30
 
+Sources = dict[str, dict[str, str]]
+"""By plugin and file: a text, or a digest."""
+
 
 def changed_values(prefix: str, before: Mapping[str, Any], after: Mapping[str, Any]) -> list[str]:
     return [
@@ -32,22 +35,35 @@ def recorded_model(stored: Mapping[str, Any], model: ModelSpec) -> dict[str, Any
     return {**dict.fromkeys(model.parameters), **model.defaults(), **stored}
 
 
-def changed_sources(
-    stored: Mapping[str, Mapping[str, str]], plugins: Iterable[Plugin]
-) -> list[str]:
+def sources_of(plugins: Iterable[Plugin]) -> Sources:
+    return {each.name: each.sources for each in plugins if each.sources}
+
+
+def with_sources(
+    stored: Mapping[str, Any] | None, now: Sources, accept_edits: bool, other: str = ""
+) -> dict[str, Any]:
+    """The attributes that record code and data files. Refuses edits that are not accepted.
+
+    A file that is on one side only is no edit: whatever imports it would have changed too.
+    """
+    before: Sources = stored["sources"] if stored else {}
     lines: list[str] = []
-    for plugin in {each.name: each for each in plugins if each.name in stored}.values():
-        before, after = stored[plugin.name], plugin.sources
-        for file in sorted({*before, *after}):
-            old, new = before.get(file, "").splitlines(), after.get(file, "").splitlines()
+    for name in now.keys() & before.keys():
+        for file in sorted(now[name].keys() & before[name].keys()):
+            old, new = before[name][file].splitlines(), now[name][file].splitlines()
             names = f"{file} (stored)", f"{file} (now)"
             lines += difflib.unified_diff(old, new, *names, n=0, lineterm="")
-    return lines[:_DIFF_LINES]
+    if not accept_edits:
+        remedy = "pass --accept-edits if it changes no result, " + f"pass {other}, " * bool(other)
+        refuse_changes(lines[:_DIFF_LINES], remedy)
+    earlier = [*(stored or {}).get("earlier_sources", []), *[before] * bool(lines)]
+    merged = {name: before.get(name, {}) | now.get(name, {}) for name in before | now}
+    return {"sources": merged} | ({"earlier_sources": earlier} if earlier else {})
 
 
-def refuse_changes(changes: list[str]) -> None:
+def refuse_changes(changes: list[str], remedy: str = "") -> None:
     if changes:
         raise InputError(
             "this folder holds a different study, whose results cannot be mixed with this one's. "
-            "Undo the change, or choose another --out:\n  " + "\n  ".join(changes)
+            f"Undo the change, {remedy}or choose another --out:\n  " + "\n  ".join(changes)
         )

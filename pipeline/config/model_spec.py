@@ -74,10 +74,17 @@ class ModelSpec:
             optional = each.default is not each.empty or each.kind == each.VAR_KEYWORD
             require(optional or name in self.parameters, f"the key {name!r} is missing; add it")
         with user_code(self.plugin.name):
-            model = self.plugin.load()(**self.parameters)
+            model = self.plugin.load()(**{**self.location, **self.parameters})
         if not isinstance(model, Model):
             raise InputError(f"{self.plugin.name} returned {type(model).__name__}; return a Model")
+        self.plugin.watch(model.data_files)
         return model
+
+    @property
+    def location(self) -> dict[str, str]:
+        """A built-in model that takes a `folder` gets the config's, which no store records."""
+        is_asked = self.plugin.name in MODELS and "folder" in self.parameter_names()
+        return {"folder": str(self.plugin.folder)} if is_asked else {}
 
     def _signature(self) -> dict[str, inspect.Parameter]:
         builder = self.plugin.load()

@@ -34,22 +34,20 @@ class RefinementJob:
     def inputs(self) -> str:
         return self.name
 
-    def run(self, twins: Sequence[int], shared: dict[Any, Any]) -> dict[int, Record]:
-        first = twins[0] - twins[0] % BLOCK
-        started = time.thread_time()
-        errors = self._errors(range(first, first + BLOCK))
-        seconds = (time.thread_time() - started) / BLOCK
-        records = {}
-        for twin in twins:
-            row = np.full(self.width, np.nan)
-            row[: errors.shape[1]] = errors[twin - first]
-            records[twin] = {"status": Status.DONE, "seconds": seconds, "error": row}
-            if not np.isfinite(errors[twin - first]).all():
-                records[twin] |= {"status": Status.DIVERGED, "cause": "a resolution blew up"}
-        return records
+    def run(self, twin: int, shared: dict[Any, Any]) -> Record:
+        if (first := twin - twin % BLOCK) not in shared:
+            started = time.thread_time()
+            block = self._errors(range(first, first + BLOCK))
+            shared[first] = block, (time.thread_time() - started) / BLOCK
+        errors, seconds = shared[first][0][twin - first], shared[first][1]
+        row = np.pad(errors, (0, self.width - len(errors)), constant_values=np.nan)
+        record = {"status": Status.DONE, "seconds": seconds, "error": row}
+        if not np.isfinite(errors).all():
+            record |= {"status": Status.DIVERGED, "cause": "a resolution blew up"}
+        return record
 
     def measure(self) -> float:
-        return float(self.run([0], {})[0]["seconds"])
+        return float(self.run(0, {})["seconds"])
 
     def _errors(self, repeats: range) -> Array:
         *models, reference = (level.build() for level in self.levels)

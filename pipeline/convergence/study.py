@@ -17,10 +17,10 @@ from implicitda.models.errors import require
 from implicitda.models.model import Model
 from implicitda.pipeline.batches.planning import Design, rough_seconds
 from implicitda.pipeline.config.changes import (
-    changed_sources,
     changed_values,
     recorded_model,
     refuse_changes,
+    sources_of,
 )
 from implicitda.pipeline.config.limits import MAX_RUNS, MAX_STEPS, Seed
 from implicitda.pipeline.config.model_spec import ModelSpec
@@ -75,7 +75,6 @@ class Convergence:
             refuse_changes(
                 changed_values("", before, config)
                 + changed_values("model.", model, config["model"])
-                + changed_sources(stored["sources"], [plugin])
             )
         width = self.jobs[0].width
         resolutions = np.full((len(tables), width), np.nan)
@@ -93,7 +92,7 @@ class Convergence:
         attributes = provenance("convergence") | {
             "name": self.name,
             "config": config | {"repeats": self.repeats},
-            "sources": {plugin.name: plugin.sources} if plugin.sources else {},
+            "sources": sources_of([plugin]),
             "cells": [
                 {"name": job.name, "requested": self.repeats, "cost": job.seconds}
                 for job in self.jobs

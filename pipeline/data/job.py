@@ -4,6 +4,7 @@ import hashlib
 import shutil
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,15 @@ from zarr.errors import ZarrUserWarning
 
 from implicitda.filters.belief import DivergenceError
 from implicitda.models.errors import InputError
-from implicitda.pipeline.config.changes import changed_values, recorded_model
+from implicitda.models.model import Model
+from implicitda.pipeline.config.changes import (
+    changed_values,
+    recorded_model,
+    sources_of,
+    with_sources,
+)
 from implicitda.pipeline.config.plugins import user_code
+from implicitda.pipeline.config.validation import within
 from implicitda.pipeline.config.values import canonical
 from implicitda.pipeline.data.calendars import to_years
 from implicitda.pipeline.data.config import Assimilation
@@ -26,7 +34,7 @@ from implicitda.pipeline.data.run import Checkpoint, Run
 from implicitda.pipeline.data.schedule import Schedule
 from implicitda.pipeline.reading.series import in_model_calendar
 from implicitda.pipeline.report.innovations import innovation_plate
-from implicitda.pipeline.store.folder import Folder, StorageError, provenance, writing
+from implicitda.pipeline.store.folder import Folder, RunError, provenance, writing
 from implicitda.pipeline.store.opening import open_results
 from implicitda.pipeline.store.tables import write_csv
 
@@ -40,25 +48,39 @@ def assimilate_file(
     folder: Folder,
     overwrite: bool,
     advance: Callable[[int, int], None] | None = None,
+    accept_edits: bool = False,
+    workers: Callable[[Model], AbstractContextManager[Model]] = nullcontext,
 ) -> xr.Dataset:
+    """`workers` may spread the model's members, once the input is known to be sound."""
     folder.check_usable(_KIND)
     files = [data] if isinstance(data, Path) else data
     placed = task.read(files)
     planned = placed.scheduled(task.data.forecast)
     with folder.locked():
         stored = folder.check_usable(_KIND)
+        file = folder.private / "checkpoint.npz"
+        # A run that was killed has left no store, and the note stands in for it.
+        begun = None if overwrite else stored or (file.exists() and folder.note("begun")) or None
+        now = sources_of([task.spec.plugin, task.filter.plugin])
+        with within(folder.path):
+            sources = with_sources(begun, now, accept_edits, "--overwrite")
         if stored is not None and not overwrite:
             rows = open_results(folder.path).sizes["time"] - stored["config"]["data"]["forecast"]
             task = _as_stored(task, placed.scheduled(task.data.forecast, rows), stored, folder)
-        inputs, options = _inputs(task), task.data
-        attributes = provenance(_KIND) | inputs | {"revision": task.filter.history.revision}
-        key = canonical({**attributes, "config": inputs["config"] | {"data": None}})
-        checkpoint = Checkpoint(folder.private / "checkpoint.npz", key)
+        options, inputs = task.data, {"config": task.resolved(), "sources": sources["sources"]}
+        revision = {"revision": task.filter.history.revision}
+        first = sources.get("earlier_sources", [sources["sources"]])[0]
+        attributes = provenance(_KIND) | revision | inputs | sources
+        key = canonical([provenance(_KIND), revision, first, inputs["config"] | {"data": None}])
         if overwrite:
-            checkpoint.file.unlink(missing_ok=True)
-        with user_code("the model or the filter", DivergenceError, StorageError):
+            file.unlink(missing_ok=True)
+        folder.write_note("begun", sources)
+        with (
+            workers(task.model) as model,
+            user_code("the model or the filter", DivergenceError, RunError),
+        ):
             filter, smooth = task.filter.build(), options.smooths
-            run = Run(task.model, filter, planned, task.seed, smooth, options.lag, checkpoint)
+            run = Run(model, filter, planned, task.seed, smooth, options.lag, Checkpoint(file, key))
             result, doubts = result_of(run, advance)
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=2)
@@ -80,11 +102,6 @@ def assimilate_file(
     return result
 
 
-def _inputs(task: Assimilation) -> dict[str, Any]:
-    plugins = task.spec.plugin, task.filter.plugin
-    return {"config": task.resolved(), "sources": {p.name: p.sources for p in plugins if p.sources}}
-
-
 def _digest(inputs: Mapping[str, Any], planned: Schedule) -> str:
     return hashlib.sha256(canonical(inputs).encode() + planned.numbers()).hexdigest()
 
@@ -96,7 +113,7 @@ def _as_stored(
 
     `planned` has as many rows as were stored; later ones have been appended.
     """
-    before, now = stored["config"], _inputs(task)
+    before, now = stored["config"], task.resolved()
     options = dict(before["filters"][0])
     model = recorded_model(before["model"], task.spec)
     was_smoothed = before["data"].get("smooth") or before["data"].get("lag") is not None
@@ -104,10 +121,10 @@ def _as_stored(
     is_same = (
         options.pop("name") == task.filter.plugin.name
         and stored.get("revision", 1) == task.filter.history.revision
-        and stored["inputs"] == _digest({"config": before, "sources": now["sources"]}, planned)
+        and stored["inputs"] == _digest({"config": before, "sources": stored["sources"]}, planned)
         and before["seed"] == task.seed
-        and not changed_values("", model, now["config"]["model"])
-        and not changed_values("", before["data"], now["config"]["data"] | added)
+        and not changed_values("", model, now["model"])
+        and not changed_values("", before["data"], now["data"] | added)
     )
     recorded = task.filter.as_recorded(options, stored.get("given")) if is_same else None
     if recorded is None:

@@ -46,7 +46,11 @@ class FitConfig:
         task, values = self.task, self.source.values
         written = {
             "seed": task.seed,
-            "model": {**values["model"], "name": task.spec.plugin.absolute_name},
+            "model": {
+                **task.spec.location,
+                **values["model"],
+                "name": task.spec.plugin.absolute_name,
+            },
             "filters": [{**values["filters"][0], "name": task.filter.plugin.absolute_name}],
             "data": values["data"],
         }

@@ -11,10 +11,10 @@ import numpy as np
 
 from implicitda.pipeline.batches.planning import Design, rough_seconds
 from implicitda.pipeline.config.changes import (
-    changed_sources,
     changed_values,
     recorded_model,
     refuse_changes,
+    sources_of,
 )
 from implicitda.pipeline.fitting.config import FitConfig
 from implicitda.pipeline.fitting.numerics.chains import SEGMENT
@@ -67,9 +67,12 @@ class FitJob:
     def inputs(self) -> str:
         return self.task.name
 
-    def run(self, twins: Sequence[int], shared: dict[Any, Any]) -> dict[int, Record]:
-        records = stored_records(shared["store"])
-        return {twin: self.fit.run(self.task, twin, records) for twin in twins}
+    def run(self, twin: int, shared: dict[Any, Any]) -> Record:
+        """`shared["spread"]`, if it is there, puts a model's members on workers."""
+        fit = replace(
+            self.fit, likelihood=replace(self.fit.likelihood, spread=shared.get("spread"))
+        )
+        return fit.run(self.task, twin, stored_records(shared["store"]))
 
     def measure(self) -> float:
         likelihood, started = self.fit.likelihood, time.thread_time()
@@ -103,7 +106,7 @@ def design_fit(config: FitConfig, store: Store | None) -> Design:
         "name": config.name,
         "config": config.resolved(),
         "for_assimilate": config.for_assimilate(),
-        "sources": {p.name: p.sources for p in (task.spec.plugin, task.filter.plugin) if p.sources},
+        "sources": sources_of([task.spec.plugin, task.filter.plugin]),
         "given": sorted(task.filter.given),
         "revision": task.filter.history.revision,
         "data_digest": config.data_digest,
@@ -130,7 +133,6 @@ def _as_stored(config: FitConfig, stored: Mapping[str, Any]) -> tuple[FitConfig,
         recorded = task.filter.as_recorded(options, stored["given"])
     changes = changed_values("", {"seed": before["seed"]}, now)
     changes += changed_values("model.", recorded_model(before["model"], task.spec), now["model"])
-    changes += changed_sources(stored["sources"], [task.spec.plugin, task.filter.plugin])
     changes += ["the filter or its options"] * (recorded is None)
     changes += ["the data"] * (stored["data_digest"] != config.data_digest)
     changes += ["the parameters, or their order"] * (list(before["fit"]) != list(now["fit"]))

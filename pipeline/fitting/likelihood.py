@@ -1,5 +1,6 @@
 """The log likelihood of a builder's parameters, as one filter estimates it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,7 @@ class Likelihood:
     space: Space
     method: Filter | FilterSpec
     planned: Schedule
+    spread: Callable[[Model, ModelSpec], Model] | None = None
 
     def __post_init__(self) -> None:
         require(np.isfinite(self.planned.values).any(), "every value is missing; give data to fit")
@@ -33,7 +35,8 @@ class Likelihood:
         return self.method.build() if isinstance(self.method, FilterSpec) else self.method
 
     def model(self, point: Array) -> Model:
-        return self.spec.with_checked(self.space.arguments(point)).build()
+        spec = self.spec.with_checked(self.space.arguments(point))
+        return self.spread(spec.build(), spec) if self.spread else spec.build()
 
     def at(self, point: Array, rng: np.random.Generator) -> float:
         """Raises whatever the model or the filter does."""

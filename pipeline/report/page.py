@@ -12,7 +12,7 @@ from implicitda.pipeline.report import accuracy, honesty, states
 from implicitda.pipeline.report.drawing import Drawing
 from implicitda.pipeline.report.results import Results
 from implicitda.pipeline.report.style import Plate
-from implicitda.pipeline.store.folder import write_file, writing
+from implicitda.pipeline.store.folder import Folder, write_file, writing
 from implicitda.pipeline.store.runs import Store
 
 _MOST_ROWS = 500
@@ -38,14 +38,15 @@ def study_plates(results: Results) -> Iterator[tuple[str, Plate]]:
 
 def write_report(
     store: Store,
+    out: Folder,
     notice: str,
     finding: list[str],
     plates: Iterable[tuple[str, Plate]],
     tables: Mapping[str, pd.DataFrame],
 ) -> bytes | None:
     """Returns the first figure as a PNG."""
-    folder = store.folder.path / "figures"
-    earlier = store.folder.note("figures").get("stems", [])
+    folder = out.path / "figures"
+    earlier = out.note("figures").get("stems", [])
     sections: dict[str, list[dict[str, str]]] = {}
     first, stems = None, []
     for section, plate in plates:
@@ -63,7 +64,7 @@ def write_report(
         if stale.stem in earlier and stale.stem not in stems:
             with writing(stale):
                 stale.unlink()
-    store.folder.write_note("figures", {"stems": stems})
+    out.write_note("figures", {"stems": stems})
 
     template = Path(__file__).with_name("page.html.jinja").read_text(encoding="utf-8")
     environment = Environment(autoescape=True, undefined=StrictUndefined)
@@ -76,5 +77,5 @@ def write_report(
         most_rows=_MOST_ROWS,
         config=as_toml(store.attributes["config"]),
     )
-    write_file(store.folder.path / "report.html", page)
+    write_file(out.path / "report.html", page)
     return first

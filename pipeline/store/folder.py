@@ -1,8 +1,12 @@
 """An output folder: whose it is, who is using it, and how files are put into it."""
 
+import errno
 import json
 import os
+import re
+import shutil
 import socket
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,12 +14,22 @@ from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 from platform import python_version
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import psutil
 
 from implicitda.models.errors import InputError, require
 from implicitda.pipeline.store.layout import FORMAT_VERSION
 
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
+
 _PACKAGES = ("implicitda", "numpy", "scipy", "xarray", "zarr", "dask", "prefect")
+# What systems and tools leave in a folder that its owner takes for empty.
+_CLUTTER = re.compile(
+    r"\.(implicitda|DS_Store|_.*|nfs.*|snapshots?|Trash.*|fseventsd|Spotlight.*|directory|"
+    r"git(keep|ignore)|keep|ipynb_checkpoints)|lost\+found|Thumbs\.db|[Dd]esktop\.ini"
+)
 
 
 class RunError(RuntimeError):
@@ -108,7 +122,8 @@ class Folder:
                 f"{self.path} holds results of the kind {stored['kind']!r}; choose another --out",
             )
         elif self.path.is_dir():
-            others = sorted(each.name for each in self.path.iterdir() if each != self.private)
+            names = (each.name for each in self.path.iterdir())
+            others = sorted(name for name in names if not _CLUTTER.fullmatch(name))
             require(
                 not others,
                 f"{self.path} already holds other files ({', '.join(others[:3])}) and is left "
@@ -122,13 +137,13 @@ class Folder:
 
         The system releases the lock when its holder dies, however that happens.
         """
-        from filelock import FileLock, Timeout
+        from filelock import Timeout
 
         try:
             self.private.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"cannot use {self.path}: {error.strerror}; choose another") from None
-        lock = FileLock(self.private / "lock")
+        lock = self._lock()
         try:
             with writing(self.private / "lock"), suppress(Timeout):
                 lock.acquire(timeout=1)  # `in_use` may be holding it for an instant
@@ -138,17 +153,18 @@ class Folder:
             owner = {"token": token, "process": os.getpid(), "host": socket.gethostname()}
             self.write_note("owner", owner)
             self.write_note("progress", {})
+            shutil.rmtree(self.private / "batches", ignore_errors=True)
             yield token
         finally:
             lock.release()
 
     def in_use(self) -> bool:
-        from filelock import FileLock, Timeout
+        from filelock import Timeout
 
         if not (self.private / "lock").exists():
             return False
         try:
-            with FileLock(self.private / "lock", timeout=0):
+            with self._lock().acquire(timeout=0):
                 return False
         except Timeout:
             return True
@@ -159,11 +175,27 @@ class Folder:
         if self.in_use():
             raise self._busy()
 
+    def _lock(self) -> "BaseFileLock":
+        """Without `flock` the lock is a file, which a dead run leaves behind."""
+        from filelock import FileLock, SoftFileLock
+
+        if _has_flock(self.private):
+            return FileLock(self.private / "lock")
+        owner = self.note("owner")
+        if owner.get("host") == socket.gethostname() and not psutil.pid_exists(owner["process"]):
+            with suppress(OSError):
+                (self.private / "lock").unlink()
+                self.drop_note("owner")
+        return SoftFileLock(self.private / "lock")
+
     def _busy(self) -> InputError:
         owner = self.note("owner")
+        stale = f". If that process is gone, delete {self.private / 'lock'}"
         return InputError(
             f"{self.path} is in use by process {owner.get('process')} on {owner.get('host')}; "
             "wait for that run, stop it, or choose another --out"
+            + stale
+            * (not _has_flock(self.private))
         )
 
     def check_owner(self, token: str) -> None:
@@ -182,3 +214,20 @@ class Folder:
 
     def write_note(self, name: str, values: dict[str, Any]) -> None:
         write_file(self.private / f"{name}.json", json.dumps(values))
+
+    def drop_note(self, name: str) -> None:
+        with suppress(OSError):
+            (self.private / f"{name}.json").unlink()
+
+
+def _has_flock(folder: Path) -> bool:
+    try:
+        import fcntl
+
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            fcntl.flock(probe, fcntl.LOCK_EX)
+    except ImportError:
+        return True  # Windows has locks of its own
+    except OSError as error:
+        return error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+    return True

@@ -32,6 +32,7 @@ class Progress:
     causes: dict[str, int]
     damaged: list[str]
     dashboards: dict[str, str]
+    overdue: str = ""
 
     @property
     def complete(self) -> bool:
@@ -76,6 +77,7 @@ def read_progress(folder: Folder) -> Progress:
         causes=failure_causes(store, status),
         damaged=[str(each.file) for each in damage],
         dashboards=note.get("dashboards", {}),
+        overdue=note.get("overdue", ""),
     )
 
 

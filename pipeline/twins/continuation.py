@@ -11,10 +11,10 @@ from functools import cache
 from typing import Any
 
 from implicitda.pipeline.config.changes import (
-    changed_sources,
     changed_values,
     recorded_model,
     refuse_changes,
+    sources_of,
 )
 from implicitda.pipeline.config.filter_spec import FilterSpec
 from implicitda.pipeline.config.values import canonical
@@ -41,15 +41,13 @@ class Continuation:
 
 def continuation(study: Study, store: Store | None) -> Continuation:
     """Stored cells keep their rows, even those that `study` no longer asks for."""
-    plugins = [study.model.plugin, *(each.plugin for each in study.filters)]
-    sources = {each.name: each.sources for each in plugins if each.sources}
+    sources = sources_of([study.model.plugin, *(each.plugin for each in study.filters)])
     swept = [key for key in study.sweep if key != "gap"]
     entries: list[Entry] = []
     if store is not None:
         stored = store.attributes
         swept = list(dict.fromkeys([*stored["swept"], *swept]))
         entries = _stored_entries(study, stored, swept)
-        sources = stored["sources"] | sources
 
     wanted = [_entry(study, cell, swept) for cell in study.cells]
     found = _matches(study, wanted, entries)
@@ -85,11 +83,8 @@ def _stored_entries(study: Study, stored: Mapping[str, Any], swept: list[str]) -
     model = recorded_model(before["model"], study.model)
     fixed = {key: value for key, value in model.items() if key not in swept}
     now = {"name": study.model.plugin.name, **study.model.parameters}
-    plugins = [study.model.plugin, *(each.plugin for each in study.filters)]
     refuse_changes(
-        changed_values("", protocol, dict(study.protocol))
-        + changed_values("model.", fixed, now)
-        + changed_sources(stored["sources"], plugins)
+        changed_values("", protocol, dict(study.protocol)) + changed_values("model.", fixed, now)
     )
     filters = {each.plugin.name: each for each in study.filters}
     entries = []

@@ -1,5 +1,6 @@
 """A twin study laid out for its store: coordinates, constants, and a job for each cell."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -84,10 +85,14 @@ def design_study(study: Study, store: Store | None) -> Design:
     sizes = {job.row: layout.bytes_per_run({"step": steps // job.gap}) for job in jobs}
     filters = {canonical([job.filter.label, job.filter.options]): job.filter for job in jobs}
     notes = sorted({note for each in filters.values() for note in each.build().notes(model)})
-    attributes = provenance("study") | continued.attributes
-    return Design(
-        layout, attributes, jobs, study.twins, sizes, continued.notes + notes, continued.closed
-    )
+    if study.twins_per_chunk not in (None, per_chunk):
+        notes.append(
+            f"Note: this folder keeps its twins_per_chunk = {per_chunk}, which its files are cut "
+            f"by. For {study.twins_per_chunk}, choose another --out."
+        )
+    attributes, notes = provenance("study") | continued.attributes, continued.notes + notes
+    design = Design(layout, attributes, jobs, study.twins, sizes, notes, continued.closed)
+    return replace(design, time_limit=study.time_limit)
 
 
 def _state_coordinates(model: Model) -> dict[str, tuple[str, NDArray[Any]]]:

@@ -1,7 +1,7 @@
 """Twin experiments: run a filter on simulated data, and score it against the truth."""
 
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -13,10 +13,8 @@ from implicitda.filters.belief import DivergenceError
 from implicitda.filters.stream import Stream
 from implicitda.models.model import Model
 from implicitda.pipeline.batches.seeds import generator
-from implicitda.pipeline.batches.writer import failure
 from implicitda.pipeline.config.filter_spec import FilterSpec
 from implicitda.pipeline.config.model_spec import ModelSpec
-from implicitda.pipeline.config.validation import describe_exception
 from implicitda.pipeline.config.values import canonical
 from implicitda.pipeline.store.layout import Record, Status
 from implicitda.pipeline.twins.scorer import Scorer
@@ -44,21 +42,14 @@ class TwinJob:
     def inputs(self) -> str:
         return canonical([self.model.parameters, self.gap])
 
-    def run(self, twins: Sequence[int], shared: dict[Any, Any]) -> dict[int, Record]:
+    def run(self, twin: int, shared: dict[Any, Any]) -> Record:
         if "model" not in shared:
             shared["model"] = self.model.build()
-        model, filter = shared["model"], self.filter.build()
-        numbers = self.protocol.steps // self.gap * (model.size + model.observation_size)
-        records, is_small = {}, numbers < _SHARED_NUMBERS
-        for number in twins:
-            try:
-                twin = shared.get(number) or self._unfold(model, number, self.protocol.steps)
-                if is_small:
-                    shared[number] = twin = list(twin)
-                records[number] = self._run_one(model, filter, number, twin)
-            except Exception as error:
-                records[number] = failure(describe_exception(error))
-        return records
+        model, steps = shared["model"], self.protocol.steps
+        truths = shared.get(twin) or self._unfold(model, twin, steps)
+        if steps // self.gap * (model.size + model.observation_size) < _SHARED_NUMBERS:
+            shared[twin] = truths = list(truths)
+        return self._run_one(model, self.filter.build(), twin, truths)
 
     def measure(self) -> float:
         model, filter = self.model.build(), self.filter.build()

@@ -37,6 +37,7 @@ class PublishedScores(Section):
 class _StudyFile(Protocol):
     twins: Count = 100
     twins_per_chunk: Annotated[Count, Field(le=10_000)] | None = None
+    time_limit: Annotated[Positive, Field(le=2e6)] | None = None
     model: dict[str, Any]
     sweep: dict[str, Any] = Field(default_factory=dict)
     filters: list[dict[str, Any]] = Field(min_length=1)
@@ -69,6 +70,7 @@ class Study:
     filters: list[FilterSpec]
     cells: list[Cell]
     published: PublishedScores | None
+    time_limit: float | None
 
     def resolved(self) -> dict[str, Any]:
         """The study with every default filled in. It is itself a valid study."""
@@ -110,9 +112,17 @@ def load_study(config: Config) -> Study:
             f"is {MAX_RUNS:,}, so split the study",
         )
         cells = _cells(model, settings, sweep["gap"], filters, file.steps)
-    name = Path(config.name).stem
     return Study(
-        name, protocol, file.twins, file.twins_per_chunk, model, sweep, filters, cells, published
+        Path(config.name).stem,
+        protocol,
+        file.twins,
+        file.twins_per_chunk,
+        model,
+        sweep,
+        filters,
+        cells,
+        published,
+        file.time_limit,
     )
 
 

@@ -12,13 +12,16 @@ from support import (
     all_gone,
     assert_same_results,
     background,
+    command,
     descendants,
     fit_files,
     held_worker,
+    linear_study,
     run_here,
     steered_study,
     succeed,
     wait_for,
+    write_toml,
 )
 
 
@@ -93,6 +96,15 @@ def test_served_fit_runs_its_stages_as_tasks(api, tmp_path):
     run_here(config, tmp_path / "here", kind="fit", data=data)
     served, here = ((tmp_path / each / "parameters.csv").read_text() for each in ("out", "here"))
     assert served == here
+
+
+def test_watching_a_refused_run_shows_the_reason(api, tmp_path):
+    study = write_toml(tmp_path / "study.toml", linear_study(sweep={"gaps": 1}))
+    arguments = "deployment", "run", "implicitda/local", "-p", f"study={study}", "--watch"
+    environment = os.environ | {"PREFECT_API_URL": api, "COLUMNS": "900"}
+    result = command(*arguments, program="prefect", env=environment)
+    assert result.returncode == 1
+    assert "[sweep]: unknown key 'gaps'; did you mean 'gap'?" in result.stdout
 
 
 def test_work_pool_run_can_be_cancelled_and_resumed(api, tmp_path, unbroken):

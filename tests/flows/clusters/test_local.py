@@ -7,13 +7,15 @@ import signal
 import subprocess
 import sys
 import threading
-import time
+from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import psutil
 import pytest
 from distributed import Client, LocalCluster
 from support import (
+    LOOPBACK,
+    ROOT,
     all_gone,
     assert_same_results,
     background,
@@ -30,6 +32,7 @@ from support import (
 )
 
 from implicitda.flows import run_fit, run_study
+from implicitda.flows.clusters import dispatch
 from implicitda.flows.clusters.pool import open_pool
 from implicitda.flows.clusters.profile import load_profile
 from implicitda.models import InputError, lorenz63
@@ -38,11 +41,6 @@ from implicitda.pipeline.store.folder import Folder
 from implicitda.pipeline.store.progress import read_progress
 
 BARE = ("--no-prefect", "--no-report", "--workers", 1)
-LOOPBACK = {
-    "host": "127.0.0.1",
-    "dashboard_address": "127.0.0.1:0",
-    "worker_dashboard_address": "127.0.0.1:0",
-}
 
 
 def test_results_do_not_depend_on_workers_or_prefect(tmp_path):
@@ -166,15 +164,65 @@ def test_own_client_is_used_and_left_open(tmp_path, unbroken):
     assert_same_results(tmp_path / "out", unbroken)
 
 
-def test_waiting_coordinator_leaves_the_cores_to_the_workers(monkeypatch):
+def test_waiting_coordinator_leaves_the_cores_to_the_workers():
     with LocalCluster(n_workers=0, **LOOPBACK) as cluster:
         profile = load_profile(cluster.scheduler_address)
         with open_pool(profile, 1) as pool:
-            naps = []
-            nap = time.sleep
-            monkeypatch.setattr(time, "sleep", lambda seconds: naps.append(nap(seconds)))
-            assert pool.finished([pool.client.submit(abs, -1)]) == []
-    assert naps
+            future, polls = pool.client.submit(abs, -1), []
+            future.done = lambda: polls.append(1)
+            assert pool.finished([future]) == []
+    assert len(polls) == 2
+
+
+@pytest.mark.parametrize("edit", ["filters/sir.py", "flows/clusters/release.py"])
+def test_worker_with_another_implicitda_is_refused(tmp_path, edit):
+    """One is a checkout with the same version number, and the other is older than the check."""
+    other = tmp_path / "other/implicitda"
+    for layer in ("models", "filters", "pipeline", "flows"):
+        shutil.copytree(ROOT / layer, other / layer)
+    (other / edit).write_text("" if "release" in edit else (other / edit).read_text() + "\n")
+    environment = os.environ | {"PYTHONPATH": str(other.parent)}
+    with LocalCluster(n_workers=0, **LOOPBACK) as cluster:
+        worker = ["worker", cluster.scheduler_address, "--host", "127.0.0.1", "--no-nanny"]
+        worker += ["--dashboard-address", "127.0.0.1:0"]
+        with (
+            background(tmp_path / "log", *worker, program="dask", env=environment),
+            pytest.raises(RunError, match=r"but a worker on .* restart the workers"),
+        ):
+            run_study(linear_study(), tmp_path / "out", cluster=cluster.scheduler_address)
+    assert (open_results(tmp_path / "out")["status"] == 0).all()
+
+
+def test_hanging_batch_is_named(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(dispatch, "_OVERDUE_SECONDS", 2)
+    study, folder = steered_study(tmp_path), Folder.at(tmp_path / "out")
+    (tmp_path / "hold").touch()
+
+    def release():
+        try:
+            wait_for(lambda: "particles=7" in folder.note("progress").get("overdue", ""), 100)
+            return succeed("status", folder.path)
+        finally:
+            (tmp_path / "hold").unlink()
+
+    with ThreadPoolExecutor() as pool:
+        status = pool.submit(release)
+        run_study(study, folder.path, workers=1, report=False)
+    assert "overdue: sir particles=7 gap=2 twins 0-4 has stored nothing for" in status.result()
+    assert "time_limit stops such a run" in capsys.readouterr().out
+
+
+def test_study_outlives_its_prefect_server(tmp_path, unbroken):
+    study, out, log = steered_study(tmp_path), tmp_path / "out", tmp_path / "log"
+    (tmp_path / "hold").touch()
+    with background(log, "run", study, "--out", out, *BARE[1:]) as run:
+        held_worker(tmp_path)
+        next(e for e in descendants(run) if "server_process" in " ".join(e.cmdline())).kill()
+        wait_for(lambda: "goes on as bare Dask futures" in log.read_text())
+        (tmp_path / "hold").unlink()
+        assert run.wait(200) == 0
+    assert "Traceback" not in log.read_text()
+    assert_same_results(out, unbroken)
 
 
 def test_scheduler_with_no_worker_ends_with_a_message(tmp_path):

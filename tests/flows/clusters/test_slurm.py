@@ -1,19 +1,35 @@
 """A real one-node Slurm. It is opt-in, so that the tests never submit to a production queue."""
 
 import os
+import signal
 import subprocess
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
 
+import psutil
 import pytest
 from support import (
     ROOT,
     assert_same_results,
     background,
     command,
+    compiled_example,
     held_worker,
     steered_study,
+    succeed,
     wait_for,
     write_toml,
 )
+
+from implicitda.flows.clusters import jobqueue
+from implicitda.flows.clusters.profile import QueueProfile
+from implicitda.flows.execute import Runner
+from implicitda.flows.request import make_request
+from implicitda.pipeline import open_results
+from implicitda.pipeline.batches import planning
 
 pytestmark = pytest.mark.skipif(
     not os.environ.get("IMPLICITDA_TEST_SLURM"),
@@ -87,3 +103,96 @@ def test_study_inside_one_allocation(tmp_path, unbroken):
     wait_for(lambda: not queued())
     assert "Results:" in next(tmp_path.glob("slurm-*.out")).read_text()
     assert_same_results(tmp_path / "out", unbroken)
+
+
+@pytest.mark.parametrize(
+    ("changes", "quoted"),
+    [
+        ({"python": "~/absent/python"}, f"{Path.home()}/absent/python: No such file"),
+        ({"prologue": ["echo 'no such module' >&2; exit 1"]}, "| no such module"),
+    ],
+)
+def test_dead_jobs_are_replaced_a_few_times_and_then_quoted(tmp_path, changes, quoted):
+    cluster = profile(tmp_path, retries=1, **changes)
+    out = "--out", tmp_path / "out"
+    result = command("run", steered_study(tmp_path), *out, "--cluster", cluster, "--no-prefect")
+    assert (result.returncode, "2 jobs were submitted" in result.stderr) == (1, True)
+    assert quoted in result.stderr
+
+
+def test_batch_that_outlasts_three_walltimes_goes_on_while_it_stores_runs(tmp_path, monkeypatch):
+    """A walltime is at least a minute, so only the coordinator is told a shorter one."""
+    monkeypatch.setattr(jobqueue, "_job_options", partial(_given_options, jobqueue._job_options))
+    monkeypatch.setattr(QueueProfile, "walltime_seconds", 3)
+    monkeypatch.setattr(planning, "_BATCHES_PER_WORKER", 0.5)
+    (tmp_path / "slow.py").write_text(
+        "import time\nfrom implicitda.models import Model\ndef build():\n    return Model(step="
+        "lambda x, t: x + (time.sleep(0.3 * t) or 0), batched=True, initial_mean=[1.0], "
+        "observation=1, observation_covariance=1)"
+    )
+    study = {"twins": 22, "twins_per_chunk": 1, "steps": 2, "model": {"name": "slow.py:build"}}
+    file = write_toml(tmp_path / "study.toml", study | {"filters": [{"name": "enkf"}]})
+    cluster = QueueProfile(kind="slurm", workers=1, host="127.0.0.1", scratch=str(tmp_path / "s"))
+    Runner().run(
+        replace(make_request("study", file, tmp_path / "out", report=False), profile=cluster)
+    )
+    assert (open_results(tmp_path / "out")["status"] == 1).all()
+
+
+def _given_options(original, cluster):
+    return original(SimpleNamespace(**dict(cluster), walltime_seconds=3600))
+
+
+def test_program_survives_a_killed_member_worker_and_coordinator(tmp_path):
+    config, data = compiled_example(tmp_path)
+    data.write_text("\n".join(data.read_text().splitlines()[:7]))
+    # A member waits, and says who it is, at any time that has a file named for it.
+    gate = f"while [ -e {tmp_path}/$0 ]; do echo $$ > {tmp_path}/holding; sleep 0.1; done"
+    gated = f'''["sh", "-c", '{gate}; sleep 0.05; exec "$@"', "{{start}}", "./lorenz96"'''
+    config.write_text(config.read_text().replace('["./lorenz96"', gated))
+    succeed("assimilate", config, data, "--out", tmp_path / "unbroken")
+
+    cluster = profile(
+        tmp_path, scratch=str(tmp_path / "my files"), walltime="1-00:00:00", memory="1G"
+    )
+    arguments = "assimilate", config, data, "--out", tmp_path / "out", "--cluster", cluster
+    gates = [tmp_path / name for name in ("0.1", "0.2", "0.4")]
+    for each in gates:
+        each.touch()
+
+    def held(gate):
+        def found():
+            with suppress(psutil.Error, ValueError, FileNotFoundError):
+                member = psutil.Process(int((tmp_path / "holding").read_text()))
+                return gate.name in member.cmdline() and member
+
+        return wait_for(found)
+
+    with background(tmp_path / "log", *arguments) as run:
+        member = held(gates[0])
+        assert member.environ()["SLURM_JOB_ID"] in queued()
+        member.kill()
+        gates[0].unlink()
+        held(gates[1]).parent().kill()
+        gates[1].unlink()
+        held(gates[2])
+        run.kill()
+    subprocess.run(["scancel", *queued(), "0"], capture_output=True)
+    gates[2].unlink()
+    assert "Went on from row 4" in succeed(*arguments)
+    found, unbroken = ((tmp_path / e / "estimate.csv").read_text() for e in ("out", "unbroken"))
+    assert found == unbroken
+    assert not open_results(tmp_path / "out")["lost"].any()
+
+
+def test_closed_terminal_leaves_no_key_and_no_job(tmp_path):
+    held = profile(tmp_path, directives=["--hold"])
+    arguments = steered_study(tmp_path), "--out", tmp_path / "out", "--cluster", held
+    usual = {"preexec_fn": lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL)}
+    with background(tmp_path / "log", "run", *arguments, "--no-prefect", **usual) as run:
+        wait_for(queued)
+        assert list((tmp_path / "scratch").glob(".*key*"))
+        run.send_signal(signal.SIGHUP)
+        assert run.wait(100) == 1
+    assert not list((tmp_path / "scratch").glob(".*key*"))
+    wait_for(lambda: not queued(), 60)

@@ -1,0 +1,176 @@
+"""A model whose step is a program of the user's, coupled through files."""
+
+import os
+import shutil
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from implicitda.models.arrays import Array, as_vector
+from implicitda.models.errors import InputError, require, unknown
+from implicitda.models.external.command import FILLED_SUFFIX, Command, placeholders
+from implicitda.models.external.states import read_state
+from implicitda.models.functions import Asking, Batched
+from implicitda.models.model import Model
+from implicitda.models.timeline import Timeline
+
+_OFFERED = ("input", "output", "start", "end", "dt", "inputs", "seed")
+
+
+def program(
+    *,
+    command: list[str],
+    initial_mean: Any,
+    observation_covariance: ArrayLike,
+    template: str | None = None,
+    input: str = "input.txt",
+    output: str | None = None,
+    fields: dict[str, int] | None = None,
+    time_step: float = 1.0,
+    longest_step: float | None = None,
+    time_limit: float | None = None,
+    retries: int = 2,
+    scratch: str | None = None,
+    initial_covariance: Any = None,
+    noise_covariance: Any = None,
+    observation: ArrayLike | None = None,
+    observation_indices: ArrayLike | None = None,
+    positions: Any = None,
+    period: ArrayLike | None = None,
+    inputs: ArrayLike | None = None,
+    folder: str | Path = Path(),
+    **parameters: Any,
+) -> Model:
+    """A model whose step runs `command`, once for each member, in a copy of the folder `template`.
+
+        program(command=["./ocean", "{input}", "{output}", "{dt}"], initial_mean="start.txt",
+                initial_covariance=1, observation_covariance=0.5)
+
+    The state is written to the file `input` and read back from `output`; a name that ends in .nc or
+    .npy chooses that format, and any other text. `fields` name the NetCDF variables, with their
+    sizes. In `command`, and in the template's files that end in .template, `{input}`, `{output}`,
+    `{start}`, `{end}`, `{dt}`, `{inputs}`, `{seed}` and any further keyword are filled in.
+
+    A run that fails, or outlasts `time_limit` seconds, is tried `retries` more times. Then its
+    member is lost, and a warning quotes its log. Members' folders are made in `scratch`, and
+    relative paths start in `folder`. The rest is as for `Model`, and every variable is observed by
+    default. `initial_mean`, `positions` and the variances of the prior and the noise may be files.
+    """
+    base = Path(folder).expanduser().absolute()
+    require(
+        isinstance(command, list | tuple) and command and all(isinstance(e, str) for e in command),
+        'command must be a list of words, such as ["./model", "{input}", "{output}"]',
+    )
+    require(time_limit is None or 0 < time_limit < 1e9, "time_limit must be positive, in seconds")
+    require(0 <= retries <= 100, "retries must be from 0 to 100")
+    output = output or f"output{Path(input).suffix}"
+    for name in (input, output):
+        is_inside = name and not Path(name).is_absolute() and ".." not in Path(name).parts
+        require(is_inside, f"{name!r} must name a file inside a member's folder")
+    source = None if template is None else base / Path(template).expanduser()
+    require(source is None or source.is_dir(), f"template {source} is not a folder")
+    used = _checked_placeholders(command, source, parameters)
+    require(
+        longest_step is None or used & {"dt", "end"},
+        "with longest_step, the program must be told {dt} or {end}",
+    )
+    arguments, files = _located(command, base, source)
+
+    def values_of(name: str, given: Any) -> Any:
+        if not isinstance(given, str | os.PathLike):
+            return given
+        files.append(base / Path(given).expanduser())
+        return _read(name, files[-1], {"positions": 0} if name == "positions" else fields)
+
+    mean = as_vector("initial_mean", values_of("initial_mean", initial_mean))
+    places = values_of("positions", positions)
+    if isinstance(positions, str | os.PathLike) and not places.size % mean.size:
+        places = places.reshape(mean.size, -1)
+    step = Command(
+        arguments,
+        source,
+        input,
+        output,
+        fields or {"x": mean.size},
+        {name: _as_text(each) for name, each in parameters.items()},
+        time_step,
+        time_limit,
+        retries,
+        None if scratch is None else base / Path(scratch).expanduser(),
+    )
+    asked = {"dt": longest_step is not None, "inputs": "inputs" in used, "rng": "seed" in used}
+    require(
+        inputs is not None or "inputs" not in used, "{inputs} needs usual ones, as inputs = [0]"
+    )
+    is_whole = observation is None and observation_indices is None
+    return Model(
+        # Its habits are known, so building the model runs nothing.
+        step=Batched(Asking(step, tuple(filter(asked.get, asked))), Timeline(1.0), loops=True),
+        time_step=time_step,
+        longest_step=longest_step,
+        inputs=inputs,
+        initial_mean=mean,
+        initial_covariance=values_of("initial_covariance", initial_covariance),
+        noise_covariance=values_of("noise_covariance", noise_covariance),
+        observation=observation,
+        observation_indices=np.arange(mean.size) if is_whole else observation_indices,
+        observation_covariance=observation_covariance,
+        fields=fields,
+        positions=places,
+        period=period,
+        data_files=files,
+    )
+
+
+def _checked_placeholders(
+    command: Sequence[str], template: Path | None, parameters: Mapping[str, Any]
+) -> set[str]:
+    used = placeholders(command, template)
+    for name in parameters.keys() - (used - set(_OFFERED)):
+        keys = [*(program.__kwdefaults__ or ()), *sorted(used - set(_OFFERED))]
+        raise InputError(
+            f"{unknown('key', name, keys)}; or use it as {{{name}}} in the command, or in a "
+            f"{FILLED_SUFFIX} file"
+        )
+    for name in used - {*_OFFERED, *parameters}:
+        raise InputError(
+            f"{unknown('placeholder', name, [*_OFFERED, *parameters])}; or give it a value, as a "
+            "key beside command"
+        )
+    return used
+
+
+def _located(
+    command: Sequence[str], base: Path, template: Path | None
+) -> tuple[list[str], list[Path]]:
+    """The command as a member's folder can run it, and the files that decide what it does."""
+    arguments, files = list(command), [template] if template else []
+    for index, word in enumerate(command):
+        own = [template / word, template / f"{word}{FILLED_SUFFIX}"] if template else []
+        is_copied = not os.path.isabs(word) and any(map(os.path.lexists, own))
+        path = Path(os.path.abspath(base / os.path.expanduser(word)))
+        if not is_copied and "/" in word and os.path.isfile(path):
+            arguments[index] = str(path)
+            files.append(path)
+        require(
+            index or (is_copied and "/" in word) or shutil.which(arguments[0]),
+            f"cannot run {word!r}: it is no executable file in {base}, in the template or on the "
+            "PATH. Compile it, and write a file here as ./name",
+        )
+    return arguments, files
+
+
+def _read(name: str, path: Path, fields: Mapping[str, int] | None) -> Array:
+    try:
+        return read_state(path, fields)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {name} from {path} ({error}); correct that") from None
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, list | tuple | np.ndarray):
+        return " ".join(map(_as_text, value))
+    return str(value).lower() if isinstance(value, bool) else str(value)

@@ -1,0 +1,64 @@
+"""Model steps as work that another process can do. What does it is no concern of this layer."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from implicitda.models.arrays import Array
+from implicitda.models.timeline import Moment
+
+_losses: ContextVar[list[str] | None] = ContextVar("losses", default=None)
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """`states` `(n, m)` take a step at each of `moments`, and then gain that step's `forcing`."""
+
+    states: Array
+    moments: Sequence[Moment]
+    forcing: Array | None = None
+
+    def run(self, step: Callable[[Array, Moment], Array]) -> Array:
+        states = self.states
+        for offset, moment in enumerate(self.moments):
+            states = step(states, moment)
+            if self.forcing is not None:
+                states = states + self.forcing[offset]
+        return states
+
+    def part(self, rows: slice) -> "Course":
+        forcing = None if self.forcing is None else self.forcing[:, rows]
+        return replace(self, states=self.states[rows], forcing=forcing)
+
+    @property
+    def lost(self) -> Array:
+        return np.full_like(self.states, np.nan)
+
+
+class Crew(Protocol):
+    def run(self, courses: Iterable[Course], members: int) -> Array:
+        """All their ends, `(members, m)`, with the bits that `Course.run` gives."""
+
+
+def report_loss(message: str) -> None:
+    """Say why a member's state has become NaN."""
+    if (collected := _losses.get()) is None:
+        warnings.warn(message, stacklevel=2)
+    else:
+        collected.append(message)
+
+
+@contextmanager
+def collected_losses() -> Iterator[list[str]]:
+    """In place of warnings, which a worker's threads share and nobody would see."""
+    found: list[str] = []
+    token = _losses.set(found)
+    try:
+        yield found
+    finally:
+        _losses.reset(token)

@@ -1,0 +1,1 @@
+"""Users' own code and data files: `finding` them, and `carrying` the code to the workers."""
