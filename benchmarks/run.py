@@ -12,6 +12,7 @@ from pathlib import Path
 import fitting
 import kills
 import large
+import linear
 import local
 import members
 import other_models
@@ -20,6 +21,7 @@ import reading
 import scaling
 import scoreboard
 import speed
+from threadpoolctl import threadpool_info
 
 from implicitda.pipeline.batches.process import one_thread
 
@@ -44,10 +46,13 @@ def main() -> None:
             "large": lambda: large.main(scratch),
             "reading": lambda: reading.main(scratch),
             "members": members.main,
+            "linear": linear.main,
             "kills": lambda: kills.kill_and_resume(scratch, options.kills),
         }
         if unknown := set(options.parts) - set(parts):
             parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(parts)}")
+        kernels = {each.get("architecture", each["prefix"]) for each in threadpool_info()}
+        print(f"BLAS kernels: {', '.join(sorted(kernels))}\n")
         for name in options.parts or ["speed", "scaling"]:
             parts[name]()
 

@@ -80,10 +80,12 @@ class Belief:
 
     @cached_property
     def mean(self) -> Array:
+        """`(m,)`."""
         return self.support.weights @ self.support.centres
 
     @cached_property
     def std(self) -> Array:
+        """Each variable's standard deviation, `(m,)`."""
         live = self.support
         squares = live.centres - self.mean
         squares *= squares
@@ -94,6 +96,7 @@ class Belief:
 
     @property
     def effective_size(self) -> float:
+        """How many equally weighted components these are worth."""
         return float(1 / (self.weights @ self.weights))
 
     def factor(self) -> Array:
@@ -106,6 +109,7 @@ class Belief:
         return (np.sqrt(live.weights)[:, None, None] * rows).reshape(count * rank, size)
 
     def covariance(self) -> Array:
+        """`(m, m)`, dense."""
         factor = self.factor()
         return factor.T @ factor
 
@@ -174,6 +178,7 @@ class Estimate:
     `inflation="auto"` widened it to find the truth again. `Stream` fills in the rest. `time` is the
     model's, `rejected` `(k,)` marks values past `outlier_threshold`, and `inconsistent` says that
     the data have contradicted the forecasts for some time now. `link` is there while smoothing.
+    `innovation` has each value's `standardised` distance from its forecast, and their `statistic`.
     """
 
     step: int

@@ -9,6 +9,7 @@ from pydantic import Field
 from implicitda.filters.base import Whole
 from implicitda.filters.belief import Belief, Link
 from implicitda.filters.families.inflating import Analysis, Inflating
+from implicitda.filters.families.options import explained
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.numerics.members import rotated, sound_rows
 from implicitda.filters.window import Window
@@ -22,12 +23,12 @@ _Move = Callable[[Array], tuple[Array, Array]]
 """The analysis, for any variables that the members carry: `members -> (mean, anomalies)`."""
 
 
+@explained
 class EnKF(Inflating):
-    """`analysis` is by perturbed observations, or by the symmetric square root.
+    """The ensemble Kalman filter, with no localisation.
 
-    After it, `inflation` multiplies the anomalies, and `rotate` mixes them by a random rotation
-    that keeps their mean and covariance. With `inflation="auto"` it tunes itself. A member that
-    blows up is replaced by a copy of another.
+    It only runs the model, and assumes near-Gaussian errors. A member that blows up is replaced
+    by a copy of another.
     """
 
     _smooths: ClassVar[bool] = True

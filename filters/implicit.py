@@ -12,6 +12,7 @@ import numpy as np
 
 from implicitda.filters.base import Count, Positive
 from implicitda.filters.families.minimising import Minimising
+from implicitda.filters.families.options import explained
 from implicitda.filters.families.particle import ParticleFilter, Proposal, forecast
 from implicitda.filters.numerics.cost import Cost, Trajectory, blocks
 from implicitda.filters.numerics.curvature import Curvature
@@ -61,6 +62,7 @@ class _ImplicitSampler(ParticleFilter):
         return Proposal(list(states), log_weights + window.log_normaliser, mean_iterations)
 
 
+@explained
 class ImplicitDescent(_ImplicitSampler):
     """The paper's Algorithms 1 and 2: steepest descent, and a random map with L = I.
 
@@ -98,10 +100,12 @@ class _CurvatureShaped(Minimising, _ImplicitSampler):
         return super().propose(window, parents, lineage, rng)
 
 
+@explained
 class Implicit(_CurvatureShaped):
-    """Minimises F to convergence, and shapes the map by its curvature.
+    """The implicit particle filter: each particle is steered to where the data are likely.
 
-    `window` observations are assimilated at once, so that the earlier ones are smoothed.
+    It minimises F, the negative log posterior of a particle's noise, to convergence, and samples
+    by a map that the curvature shapes. The weights are exact where F has one valley.
     """
 
     window: Count = 1
@@ -112,6 +116,7 @@ class Implicit(_CurvatureShaped):
         return self.particles * (10 + min(model.rank * gap, 60)), 20
 
 
+@explained
 class ImplicitSimplified(_CurvatureShaped):
     """Runs the model freely until one step before an observation, and steers only that step."""
 

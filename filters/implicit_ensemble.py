@@ -19,6 +19,7 @@ import numpy as np
 
 from implicitda.filters.base import MAX_ENSEMBLE_NUMBERS, Count
 from implicitda.filters.families.local import Cycle, Learnt, LocalEnsemble, Outcome
+from implicitda.filters.families.options import explained
 from implicitda.filters.local.domains import Domains, Nearby
 from implicitda.filters.local.weights import Problem, Residuals, Weights
 from implicitda.filters.window import Leg, Window
@@ -64,13 +65,12 @@ class _Iterate:
         return self.best.members(self.ran.unspread(anomalies), self.ran.centre)
 
 
+@explained
 class ImplicitEnsemble(LocalEnsemble):
     """An iterative, local ensemble filter that needs no derivatives and no tuning.
 
-        ImplicitEnsemble(particles=30, radius=10)
-
-    `radius` and `inflation` are as for `LETKF`. Each observation corrects the states and the noise
-    of the last `lag` windows, which are run again up to `max_iterations` times.
+    Set `particles` and, for a large state, `radius`. Each observation corrects the states and the
+    noise of the last `lag` windows, which are run again up to `max_iterations` times.
     """
 
     _reruns: ClassVar[bool] = True

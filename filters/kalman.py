@@ -6,6 +6,7 @@ import numpy as np
 
 from implicitda.filters.belief import Belief, DivergenceError, Link
 from implicitda.filters.families.inflating import Analysis, Inflating
+from implicitda.filters.families.options import explained
 from implicitda.filters.innovations.forecast import Conditioned, Forecast
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.factors import compress
@@ -18,10 +19,11 @@ from implicitda.models.arrays import Array
 from implicitda.models.model import Model
 
 
+@explained
 class Kalman(Inflating):
-    """Linearises about the mean. `inflation` multiplies the spread after each analysis.
+    """The Kalman filter: exact on a linear model, and linearised about the mean on any other.
 
-    With `inflation="auto"` it tunes itself, and its forecast is of second order.
+    With `inflation="auto"`, its forecast is of second order.
     """
 
     _smooths: ClassVar[bool] = True

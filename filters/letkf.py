@@ -5,20 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from implicitda.filters.families.local import Cycle, Learnt, LocalEnsemble, Outcome
+from implicitda.filters.families.options import explained
 from implicitda.filters.local.weights import Problem
 from implicitda.filters.window import Leg, Window
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
 
 
+@explained
 class LETKF(LocalEnsemble):
     """A square-root ensemble Kalman filter in each domain, on the observations near it.
 
-        LETKF(particles=20, radius=10)
-
-    `radius` is the half-width of the Gaspari-Cohn taper, in the units of the model's `positions`;
-    data further than twice that are ignored. Without a radius it is global. A number for
-    `inflation` multiplies the anomalies after each analysis, and by default it tunes itself.
+    It suits a large state. The taper is Gaspari and Cohn's, so data further than twice the
+    `radius` are ignored. It runs the model once, and needs no derivatives.
     """
 
     def forecast(

@@ -25,6 +25,7 @@ from implicitda.filters.base import Count
 from implicitda.filters.belief import Belief
 from implicitda.filters.families.inflating import Analysis, Inflation
 from implicitda.filters.families.minimising import FIXED_RANK, GaussianMinimising, Rank
+from implicitda.filters.families.options import explained
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.numerics.components import ChildCost, Children, merge, paying_splits, split
 from implicitda.filters.numerics.cost import Cost, blocks
@@ -40,6 +41,7 @@ _NONLINEAR = 1.5
 _COINCIDING = 0.2
 
 
+@explained
 class ImplicitMixture(GaussianMinimising):
     """A mixture of up to `particles` Gaussians, which follows posteriors that are far from one.
 

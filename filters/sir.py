@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from implicitda.filters.base import Count
+from implicitda.filters.families.options import explained
 from implicitda.filters.families.particle import ParticleFilter, Proposal, forecast
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices
@@ -26,8 +27,12 @@ def bootstrap(
     return Proposal(states, np.sum(densities, axis=0), unsteered=np.hstack(residuals))
 
 
+@explained
 class SIR(ParticleFilter):
-    """The bootstrap particle filter."""
+    """The bootstrap particle filter: run the model freely, and weigh by the likelihood.
+
+    It is exact with enough particles, which only a few variables allow.
+    """
 
     particles: Count = 1000
 

@@ -23,7 +23,15 @@ _STATE = ("step", "belief", "log_likelihood", "_place", "_evidence")
 
 
 class Stream:
-    """A filter at work on a model. `belief` is the state's distribution at `step` and `time`."""
+    """A `filter` at work on a `model`, for observations that arrive one by one.
+
+        stream = Stream(lorenz63(), ImplicitMixture(), seed=0)
+        estimate = stream.assimilate([1.2, float("nan"), 24.0], step=25)
+        ahead = stream.forecast(step=50).belief.mean
+
+    `belief` is the state's distribution at `step` and `time`, and `log_likelihood` that of all the
+    data so far. `seed` is a number or a numpy generator. `pipeline.save_stream` saves a stream.
+    """
 
     def __init__(self, model: Model, filter: Filter, seed: int | np.random.Generator = 0) -> None:
         require(isinstance(model, Model), "model must be a Model; call its builder first")
@@ -40,6 +48,7 @@ class Stream:
 
     @property
     def time(self) -> float:
+        """The model's time at `step`."""
         return replace(self._place, step=self.step).time_on(self.model)
 
     def assimilate(

@@ -11,6 +11,7 @@ import numpy as np
 from implicitda.filters.belief import Belief, DivergenceError
 from implicitda.filters.families.inflating import Analysis
 from implicitda.filters.families.minimising import GaussianMinimising
+from implicitda.filters.families.options import explained
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.factors import compress
@@ -18,8 +19,9 @@ from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 
 
+@explained
 class WeakVariational(GaussianMinimising):
-    """Weak constraint: the unknowns are the starting state and every step's noise."""
+    """Weak-constraint 4D-Var: the unknowns are the starting state and every step's noise."""
 
     _forced: ClassVar[bool] = True
 
@@ -45,8 +47,9 @@ class WeakVariational(GaussianMinimising):
         return Analysis(estimates, forecast, fit.shrinkage[0])
 
 
+@explained
 class StrongVariational(WeakVariational):
-    """Strong constraint: the model is perfect within a window, and only its start is unknown.
+    """Strong-constraint 4D-Var: the model is perfect in a window, and only its start unknown.
 
     Where the model has noise, the window's share of it widens the background instead. Otherwise
     the background would shrink to nothing and the data be ignored.

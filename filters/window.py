@@ -57,9 +57,11 @@ class Leg:
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """Observation i comes `offsets[i]` steps after step `start`; the last one ends the window.
+    """What a filter's `update` gets: the `model`'s steps up to some observations, with those.
 
-    With `wants_links`, a smoother follows, and each estimate should come with its `Link`.
+    Observation i comes `offsets[i]` steps after step `start`, and the last one ends the window.
+    Each of `likelihoods` has `log_density(states)` and the whitened `residual(states)`. With
+    `wants_links`, a smoother follows, and each estimate should come with its `Link`.
     """
 
     model: Model
@@ -89,6 +91,7 @@ class Window:
 
     @property
     def length(self) -> int:
+        """In model steps."""
         return self.offsets[-1]
 
     @property

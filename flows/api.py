@@ -26,11 +26,15 @@ def run_study(
     report: bool = True,
     accept_edits: bool = False,
 ) -> "xr.Dataset":
-    """Run or resume `study`, a TOML file, a preset or a mapping, and return its results.
+    """Run or resume `study`, a TOML file, a preset or a mapping, into the folder `out`.
 
-    Workers come from `client`, from the `cluster` profile, or from a new local cluster. Raises
-    `InputError` for bad input, and `RunError` if the work could not be finished. A folder whose
-    model has been edited is refused, unless `accept_edits` says that no result changes.
+        run_study("quick", "results/quick", workers=2)["error"].mean("twin")
+
+    It returns what `open_results` does. Workers come from your Dask `client`, from the `cluster`
+    profile, or from a new local cluster of `workers`. `prefect` runs it as a flow, and `report`
+    draws the figures. A folder whose model has been edited is refused, unless `accept_edits` says
+    that no result changes. Raises `InputError` for bad input, and `RunError` if the work could not
+    be finished.
     """
     options = {"workers": workers, "cluster": cluster, "report": report}
     launch("study", study, out, prefect, client, accept_edits=accept_edits, **options)
@@ -48,7 +52,10 @@ def run_convergence(
     report: bool = True,
     accept_edits: bool = False,
 ) -> "xr.Dataset":
-    """Like `run_study`, for a convergence study."""
+    """Run or resume a convergence `study`, which refines a model in space and time, into `out`.
+
+    `workers`, `cluster`, `client`, `prefect`, `report` and `accept_edits` are as for `run_study`.
+    """
     options = {"workers": workers, "cluster": cluster, "report": report}
     launch("convergence", study, out, prefect, client, accept_edits=accept_edits, **options)
     return _open(out)
@@ -67,10 +74,11 @@ def run_fit(
     accept_edits: bool = False,
     spread_members: bool = False,
 ) -> "xr.Dataset":
-    """Run or resume the fit that `config` describes, on the file or files `data`.
+    """Run or resume the fit that `config` describes, on the file or files `data`, into `out`.
 
-    Workers are as for `run_study`. They take whole searches and chains, or with `spread_members`,
-    the members of one filter at a time. It returns what `implicitda.pipeline.fit` does.
+    `workers`, `cluster`, `client`, `prefect`, `report` and `accept_edits` are as for `run_study`.
+    The workers take whole searches and chains, or with `spread_members`, the members of one filter
+    at a time. It returns what `implicitda.pipeline.fit` does.
     """
     files = [str(each) for each in ([data] if isinstance(data, str | PathLike) else data)]
     options = {"workers": workers, "cluster": cluster, "report": report, "data": files}

@@ -40,13 +40,20 @@ _SHARED_NOISE = "every state of a batch gets the same noise; draw for each, or p
 
 @dataclass(frozen=True)
 class Finding:
+    """One `check` of `check_model`, with a `level` (ok, note or error) and a `message`."""
+
     check: str
     level: Level
     message: str
 
 
 def check_model(model: Model, steps: int = 100) -> list[Finding]:
-    """Check shapes, batching, side effects, derivatives, and `steps` steps of free running."""
+    """Check a `model`'s shapes, batching, side effects, derivatives and `steps` free steps.
+
+        faults = [each for each in check_model(model) if each.level == "error"]
+
+    Each `Finding` says what to fix. A costly model gets fewer and shorter runs.
+    """
     states = _some_states(model, _SAMPLES)
     states = states[: _FEWEST_SAMPLES if _is_costly(model, states) else None]
     checks: dict[str, Callable[[], _Verdict]] = {

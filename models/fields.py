@@ -12,8 +12,11 @@ from implicitda.models.errors import require
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """Consecutive state variables that are scored and plotted together.
+    """Consecutive state variables that are scored and plotted together, under one `name`.
 
+        Model(..., fields=[Field("u", x, axis="x"), Field("b", x, axis="x")])
+
+    `coordinates` has one for each variable, and `axis` labels them in figures.
     `evaluate(values (n, size), points)` gives the field at other coordinates, as `(n, points)`.
     Only the convergence study in space needs it.
     """

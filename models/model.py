@@ -66,21 +66,29 @@ _DERIVED = {
 
 
 class Model:
-    """Dynamics, noise, observations and prior.
+    """A state-space model: dynamics, noise, observations and prior.
 
-    `step(states, time)` and a callable `observation(states, time)` take a batch `(n, m)` or one
-    state `(m,)`; unless `batched` says which, a trial call finds out. `observation` may instead be
-    a `(k, m)` matrix. Give the model's noise and the prior each as a factor or as a covariance,
-    which may be singular; leave one out for none. A covariance may be a number, a diagonal or a
-    matrix. The noise may be a function of `(time)` or `(states, time)`, and
-    `observation_covariance` one of `(time)`.
+        Model(step=lambda x, t: 0.9 * x, noise_covariance=0.1, observation=1.0,
+              observation_covariance=0.5, initial_mean=0.0, initial_covariance=1.0)
+
+    `step(states, time)` goes one `time_step` on, without noise. It and a callable
+    `observation(states, time)` take a batch `(n, m)` or one state `(m,)`; unless `batched` says
+    which, a trial call finds out. `observation` may instead be a `(k, m)` matrix, with an
+    `observation_offset`. `fields` name parts of the state, and `variables` each variable.
+
+    Give one step's noise as `noise_factor` `(m, rank)` or `noise_covariance`, and the prior around
+    `initial_mean` as `initial_factor` or `initial_covariance`; leave one out for none. A covariance
+    may be a number, a diagonal or a singular matrix, and loses the eigenvalues below
+    `eigenvalue_threshold` times the largest. The noise may be a function of `(time)` or
+    `(states, time)`, and `observation_covariance` one of `(time)`.
 
     A function asks for more by a further parameter with no default: `inputs` for the known inputs,
     `dt` for the step's length, which may then be anything up to `longest_step`, and `rng` for a
     generator, if `step` draws its own noise.
 
-    Errors follow `observation_distribution`, or `observation_log_density(states, values, time)`
-    gives `log p(z | x)` itself, for `observation_size` values. `observation_period` marks angles.
+    Errors follow `observation_distribution`, with `observation_degrees` for Student's t. Or
+    `observation_log_density(states, values, time)` gives `log p(z | x)` itself, for
+    `observation_size` values. `observation_period` marks angles.
 
     For a large state, any matrix may be one of scipy's sparse ones, `observation_indices` may list
     the variables that are seen, and `initial_samples` may be states `(n, m)` or a function of
@@ -266,6 +274,7 @@ class Model:
         return spread
 
     def sample_prior(self, rng: np.random.Generator, count: int) -> Array:
+        """`(count, m)` states."""
         return self.prior.sample(rng, count)
 
     def unaware_of(self, truth: Array) -> Self:

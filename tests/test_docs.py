@@ -1,13 +1,15 @@
 """The examples, the README's commands and the docs' snippets, run as they are written."""
 
+import inspect
 import re
 import shlex
 import shutil
 import sys
+from importlib import import_module
 
 import pandas as pd
 import pytest
-from support import ROOT, succeed
+from support import ROOT, command, succeed
 
 from implicitda.filters.registry import FILTERS
 from implicitda.flows.clusters.profile import LocalProfile, QueueProfile, SchedulerProfile
@@ -47,6 +49,26 @@ def test_readme_commands_on_the_examples(checkout):
     assert len(pd.read_csv(checkout / "results/levels/estimate.csv")) == 14 + 5
 
 
+def test_tutorial_goes_as_it_says(checkout):
+    page, folder = ROOT / "docs/tutorial.md", checkout / "examples/tutorial"
+    lines = "".join(blocks(page, "sh")).splitlines()
+    results = [command(*shlex.split(line)[1:], cwd=folder) for line in lines]
+    assert [each.returncode for each in results] == [0] * 5
+    table, warning = re.findall(r"^```\n((?:#  |warning).*?)^```", page.read_text(), re.M | re.S)
+    assert table in results[0].stdout
+    assert warning.removesuffix("...\n") in results[2].stderr
+    assert results[4].stderr == ""
+    fitted = pd.read_csv(folder / "results/fit/parameters.csv", index_col=0)
+    rows = re.findall(
+        r"^\| `(\w+)` \| \S+ \| (\S+) \| (\S+) to (\S+) \| (\S+)", page.read_text(), re.M
+    )
+    assert len(rows) == len(fitted)
+    for name, *quoted, truth in rows:
+        found = fitted.loc[name, ["estimate", "lower", "upper"]].tolist()
+        assert found == pytest.approx(list(map(float, quoted)), rel=0.02)
+        assert found[1] < float(truth) < found[2]
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_snippets_run(page, checkout):
     (checkout / "snippets.py").write_text("\n".join(blocks(page, "python")), "utf-8")
@@ -76,3 +98,15 @@ def test_every_name_that_users_type_or_read_is_documented():
     for page, names in expected.items():
         text = (ROOT / "docs" / page).read_text("utf-8")
         assert [name for name in names if f"`{name}`" not in text] == [], page
+
+
+@pytest.mark.parametrize("package", ["models", "filters", "pipeline", "flows"])
+def test_help_names_every_argument_of_every_public_name(package):
+    module = import_module(f"implicitda.{package}")
+    for name in module.__all__:
+        public = getattr(module, name)
+        assert not public.__doc__.startswith(f"{name}("), name  # a dataclass's own
+        if isinstance(public, type) and issubclass(public, Exception):
+            continue
+        arguments = getattr(public, "model_fields", None) or inspect.signature(public).parameters
+        assert [e for e in arguments if not re.search(rf"\b{e}\b", public.__doc__)] == [], name

@@ -22,9 +22,10 @@ from implicitda.models.model import Model
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """Particles `(n, m)` at each observation of a window, and their weights' log increments.
+    """What `ParticleFilter.propose` returns: `states` `(n, m)` at each observation of a window.
 
-    The increments keep their normalising constants: their mean is the marginal likelihood.
+    `log_weights` `(n,)` are increments that keep their normalising constants, so that their mean
+    is the marginal likelihood. `iterations` counts those of any minimisation.
     `unsteered` `(n, K)` are the particles' residuals before the data moved them, if they are at
     hand, and `response` `(q, K)` the spread that noise adds to each. They spare a forecast.
     """
@@ -40,6 +41,9 @@ class ParticleFilter(Filter):
     """Resamples when the effective sample size is below `resample_below * particles`.
 
     `jitter` then moves duplicates apart, by that multiple of the usual kernel bandwidth.
+
+    Subclass it and write `propose` for a particle filter of your own. `outlier_threshold` is as for
+    any `Filter`.
     """
 
     _smooths: ClassVar[bool] = True

@@ -66,9 +66,12 @@ def heat(
     stations: int = 8,
     observation_std: float = 0.01,
 ) -> Model:
-    """Γ is `strength` times `u - u³`, `-u³`, `sin u` or nothing; diffusion is implicit.
+    """The stochastic heat equation `u_t = u_xx + Γ(u) + W_t` on [0, 1], in `modes` sines.
 
-    u starts near `sqrt(2) sin(πx)` and is observed at equally spaced interior stations.
+    Γ is `strength` times `u - u³`, `-u³`, `sin u` or nothing, as `nonlinearity` says. Diffusion
+    is implicit, with `time_step`. The first `noise_modes` are forced, mode k by `noise` times e^-k.
+    u starts around `sqrt(2) sin(πx)`, with `initial_spread` times e^-k, and is observed at
+    equally spaced interior `stations` to `observation_std`.
     """
     require(nonlinearity in _REACTIONS, unknown("nonlinearity", nonlinearity, _REACTIONS))
     require(1 <= modes <= _MAX_MODES, f"modes must be 1 to {_MAX_MODES}, not {modes}")

@@ -105,6 +105,9 @@ def kuramoto_sivashinsky(
 
     The prior's mean is `cos θ (1 + sin θ)` around the ring, run for `spin_up` time units. `noise`
     is the standard deviation per root of time at each point. Positions count the points.
+
+    The equation is `u_t = -u u_x - u_xx - u_xxxx`, stepped by `time_step`. The prior has
+    `initial_variance` at each point, and the errors `observation_variance`.
     """
     require(8 <= size <= _MAX_SIZE, f"size must be 8 to {_MAX_SIZE}, not {size}")
     require(min(length, time_step) > 0, "length and time_step must be positive")

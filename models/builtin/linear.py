@@ -124,6 +124,12 @@ def linear(
     With `drift` and `diffusion` instead, `dx = (drift @ x + control @ inputs) dt + dW`, where W
     gains the covariance `diffusion` in a unit of time. That model runs to any time, exactly. The
     variables are x0, x1, and so on, and the inputs are zero unless the data give them.
+
+        linear(transition=1, noise_covariance=0.1, observation=1, observation_covariance=1,
+               initial_mean=0, initial_covariance=100)
+
+    These, `time_step`, `eigenvalue_threshold`, `observation_period`, `observation_distribution` and
+    `observation_degrees` are as for `Model`.
     """
     size = as_vector("initial_mean", initial_mean).size
     driving = np.zeros((size, 0)) if control is None else as_matrix("control", control, size, None)

@@ -111,10 +111,11 @@ def lorenz63(
     observation_variance: float = 2.0,
     initial_variance: float = 2.0,
 ) -> Model:
-    """`noise` is the standard deviation per root of time on the `forced` variables.
+    """Lorenz's system with `sigma`, `rho` and `beta`, in Runge-Kutta steps of `time_step`.
 
-    `forced` and `observed` list indices, by default all. The observation is x, x², x³ or
-    arctan x.
+    `noise` is the standard deviation per root of time on the `forced` variables. Those and the
+    `observed` are lists of indices, by default all. The `observation` is x, x², x³ or arctan x,
+    with `observation_variance`, and the prior has `initial_variance`.
     """
     return _assemble(
         _Convection(sigma, rho, beta),
@@ -142,9 +143,11 @@ def lorenz96(
     initial_variance: float = 0.001,
     observe_every: int = 1,
 ) -> Model:
-    """A ring of `size` variables. Noise and observations are as in `lorenz63`.
+    """Lorenz's ring of `size` variables, with `forcing`, in Runge-Kutta steps of `time_step`.
 
-    `observe_every = 4` stands for `observed = [0, 4, 8, ...]`. Variable i is at position i.
+    `noise`, `forced`, `observed`, `observation`, `observation_variance` and `initial_variance` are
+    as in `lorenz63`. `observe_every = 4` stands for `observed = [0, 4, 8, ...]`. Variable i is at
+    position i.
     """
     require(4 <= size <= _MAX_SIZE, f"size must be 4 to {_MAX_SIZE:,}, not {size:,}")
     require(observe_every >= 1, "observe_every must be at least 1")

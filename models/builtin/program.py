@@ -52,12 +52,15 @@ def program(
     The state is written to the file `input` and read back from `output`; a name that ends in .nc or
     .npy chooses that format, and any other text. `fields` name the NetCDF variables, with their
     sizes. In `command`, and in the template's files that end in .template, `{input}`, `{output}`,
-    `{start}`, `{end}`, `{dt}`, `{inputs}`, `{seed}` and any further keyword are filled in.
+    `{start}`, `{end}`, `{dt}`, `{inputs}`, `{seed}` and further `parameters` are filled in.
 
     A run that fails, or outlasts `time_limit` seconds, is tried `retries` more times. Then its
     member is lost, and a warning quotes its log. Members' folders are made in `scratch`, and
-    relative paths start in `folder`. The rest is as for `Model`, and every variable is observed by
-    default. `initial_mean`, `positions` and the variances of the prior and the noise may be files.
+    relative paths start in `folder`.
+
+    `time_step`, `longest_step`, `noise_covariance`, `observation`, `observation_indices`, `period`
+    and the rest are as for `Model`, and every variable is observed by default. `initial_mean`,
+    `positions` and the variances of the prior and the noise may be files.
     """
     base = Path(folder).expanduser().absolute()
     require(

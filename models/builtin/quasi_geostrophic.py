@@ -143,6 +143,9 @@ def quasi_geostrophic(
 
     The prior is a free run from rest: after `spin_up` units of time, `samples` stretches of 50. It
     is made when it is first drawn from, which takes about a minute. Positions count the nodes.
+
+    It is a wind-driven double gyre with the friction `dissipation`, stepped by `time_step`. Each
+    time has `observations` values, with `observation_variance`.
     """
     size = nodes**2
     require(9 <= nodes <= 2049, f"nodes must be 9 to 2049, not {nodes}")

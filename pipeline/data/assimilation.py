@@ -43,6 +43,8 @@ def assimilate(
 ) -> xr.Dataset:
     """Run `filter` on `observations`: a row for each time, with NaN for missing.
 
+        assimilate(lorenz63(), "implicit-mixture", [[1.2, 0.3, 24.0]], gap=25)["mean"]
+
     Times come from `times`, or from a pandas index or xarray coordinate; without any, the rows are
     `gap` steps apart and the first comes `gap` steps after `start`. The prior holds at `start`, and
     a model step is `step` long: by default the model's `time_step`. `forecast` adds that many steps
@@ -58,7 +60,7 @@ def assimilate(
     deviations. Where those contradict the filter, an `InconsistencyWarning` says so.
 
     `smooth` adds `smoothed_mean` and `smoothed_std`: each time's state given all the data, or with
-    `lag`, given that many later rows.
+    `lag`, given that many later rows. `seed` is a number or a numpy generator.
     """
     require(isinstance(model, Model), "model must be a Model; call its builder first")
     filter = as_filter(filter)

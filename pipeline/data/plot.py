@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
@@ -21,6 +22,7 @@ from implicitda.pipeline.report.style import (
 )
 
 _MOST_VARIABLES, _MOST_FIELDS = 8, 4
+_OPEN_GAP = 10  # times the usual one
 _ESTIMATE: Style = {"color": COLOURS[5], "lw": 1.3}
 _BAND: Style = {"color": COLOURS[5], "alpha": 0.25}
 _SMOOTHED: Style = {"color": COLOURS[0], "lw": 1.3}
@@ -36,15 +38,9 @@ def estimate_plate(result: xr.Dataset, model: Model, time_name: str) -> Plate:
     times, ahead = result["time"].to_numpy(), result["is_forecast"].to_numpy()
     entries = {"mean": _ESTIMATE, "± 2 standard deviations": _BAND | {"lw": 8}}
     for each, index in zip(axes, chosen.tolist(), strict=True):
-        mean, std = (result[name].to_numpy()[:, index] for name in ("mean", "std"))
-        each.fill_between(times, mean - 2 * std, mean + 2 * std, lw=0, **_BAND)
-        each.plot(times, mean, marker="o" if len(times) == 1 else "", **_ESTIMATE)
+        _draw(each, result.isel(state=index), "", _ESTIMATE, _BAND)
         if "smoothed_mean" in result:
-            mean, std = (
-                result[f"smoothed_{name}"].to_numpy()[:, index] for name in ("mean", "std")
-            )
-            each.fill_between(times, mean - 2 * std, mean + 2 * std, lw=0, **_SMOOTHED_BAND)
-            each.plot(times, mean, **_SMOOTHED)
+            _draw(each, result.isel(state=index), "smoothed_", _SMOOTHED, _SMOOTHED_BAND)
             entries["smoothed"] = _SMOOTHED
         for values in _direct_observations(result, model, index):
             each.plot(times, values, **_DATA)
@@ -59,6 +55,20 @@ def estimate_plate(result: xr.Dataset, model: Model, time_name: str) -> Plate:
     format_dates(axes[0], times)
     legend(figure, list(entries.items()))
     return Plate("estimate", figure, "")
+
+
+def _draw(axes: Axes, variable: xr.Dataset, prefix: str, line: Style, band: Style) -> None:
+    """A long gap between rows stays open, since a line would claim to know what happened there."""
+    times = variable["time"].to_numpy()
+    gaps = np.abs(np.diff(times)) if len(times) > 1 else np.ones(1)
+    usual = np.sort(gaps[~variable["is_forecast"].to_numpy()[-len(gaps) :]])
+    cuts = 1 + np.flatnonzero(gaps > _OPEN_GAP * (usual[len(usual) // 2] if len(usual) else gaps))
+    times = np.insert(times, cuts, times[cuts])
+    mean, std = (np.insert(variable[prefix + e].to_numpy(), cuts, np.nan) for e in ("mean", "std"))
+    axes.fill_between(times, mean - 2 * std, mean + 2 * std, lw=0, **band)
+    is_open = np.isnan(np.pad(mean, 1, constant_values=np.nan))
+    alone = is_open[:-2] & is_open[2:]
+    axes.plot(times, mean, marker="o" if alone.any() else "", markevery=list(alone), ms=3, **line)
 
 
 def _direct_observations(result: xr.Dataset, model: Model, variable: int) -> list[Array]:

@@ -20,7 +20,7 @@ STREAM_RECORDS = (Belief, Place, Tuning, Learnt, Drift, Leg)
 
 
 def save_stream(stream: Stream, path: str | PathLike[str]) -> None:
-    """Write `stream` to one .npz file, with its filter's options and its random numbers.
+    """Write `stream` to the .npz file `path`, with its filter's options and its random numbers.
 
     The file holds no pickle and no model, and replaces an earlier one only once it is whole.
     """
@@ -35,7 +35,7 @@ def save_stream(stream: Stream, path: str | PathLike[str]) -> None:
 
 
 def load_stream(path: str | PathLike[str], model: Model, filter: Filter | None = None) -> Stream:
-    """The stream that `save_stream` wrote. With the same model it goes on bit for bit.
+    """The stream that `save_stream` wrote to `path`. With the same `model` it goes on bit for bit.
 
     Only a filter of your own needs to be given, with the options that it had.
     """

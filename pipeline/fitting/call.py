@@ -42,8 +42,9 @@ def fit(
     """Fit some of `builder`'s arguments to `observations`, by the likelihood that `filter` gives.
 
     `parameters` maps each name, or an entry such as `"transition[0][1]"`, to its `start`, `lower`,
-    `upper` and `prior`. Set the builder's other arguments with `functools.partial`. The data and
-    their times are as for `assimilate`.
+    `upper` and `prior`. Set the builder's other arguments with `functools.partial`. It climbs from
+    `starts` points. `times`, `errors`, `inputs`, `start`, `step`, `gap`, `round_times` and `seed`
+    are as for `assimilate`.
 
         fit(build, "kalman", flows, {"friction": {"start": 0.1, "lower": 0}})
 

@@ -39,6 +39,9 @@ def geomagnetic(
     amplitudes `noise_u` and `noise_b` (the paper's g). The prior's spread is `initial_spread` times
     one step's forcing. `perfect` drops the forcing and keeps that prior. The stations are equally
     spaced strictly between `station_left` and `station_right`.
+
+    Both are polynomials of `order`, stepped by `time_step`. u has `viscosity` and is 0 at the ends;
+    b has `diffusivity` and is `b_left` and `b_right` there. Only b is seen, to `observation_std`.
     """
     require(4 <= order <= _MAX_ORDER, f"order must be 4 to {_MAX_ORDER}, not {order}")
     require(1 <= stations <= _MAX_STATIONS, f"stations must be 1 to {_MAX_STATIONS}")

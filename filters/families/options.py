@@ -1,0 +1,43 @@
+"""What each option means, for the `help()` of every filter that has it."""
+
+from inspect import cleandoc
+from textwrap import fill
+from typing import TypeVar
+
+from implicitda.filters.base import Filter
+
+Kind = TypeVar("Kind", bound=type[Filter])
+
+_MEANINGS = {
+    "particles": "How many particles, members or Gaussians.",
+    "radius": "The taper's half-width, in the model's positions. None is global.",
+    "inflation": 'A factor on the spread in each cycle, or "auto" to let it tune itself.',
+    "lag": "Windows back that an observation corrects.",
+    "window": "Observations that are assimilated at once.",
+    "rank": 'Directions kept in each covariance, or "auto" to follow its spectrum.',
+    "split": '"auto" splits into components only where that pays, or "always".',
+    "analysis": '"perturbed" observations, or "square-root".',
+    "rotate": "Mix the members by a random rotation after each analysis.",
+    "resample_below": "Resample when the effective size is below this share of the particles.",
+    "jitter": "Move duplicates apart by this multiple of the usual kernel bandwidth.",
+    "map": 'From normal draws to samples: "random" or "linear".',
+    "map_tolerance": "On the random map's equation.",
+    "minimiser": '"gauss-newton", or "lbfgs", which forms no Hessian.',
+    "memory": "Vectors that L-BFGS keeps.",
+    "tolerance": "The change in F at which the minimisation stops.",
+    "max_iterations": "Of the minimisation.",
+    "outlier_threshold": "Reject a value that is this many deviations from its forecast.",
+}
+
+
+def explained(kind: Kind) -> Kind:
+    """Add the options, with their defaults, and an example to the class's docstring."""
+    lines = [
+        fill(f"{name}={field.default!r}: {meaning}", 92, subsequent_indent="    ")
+        for name, meaning in _MEANINGS.items()
+        if (field := kind.model_fields.get(name))
+    ]
+    given = "particles=20" * ("particles" in kind.model_fields)
+    example = f"    assimilate(model, {kind.__name__}({given}), observations)"
+    kind.__doc__ = "\n\n".join([cleandoc(kind.__doc__ or ""), example, "\n".join(lines)])
+    return kind
