@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from markdown_table import show
-from scoreboard import run_dapper
+from scoreboard import run_dapper, scored
 from watching import study_file, watch
 
 from implicitda.filters import LETKF, ImplicitEnsemble, Stream
@@ -15,14 +15,6 @@ from implicitda.models import lorenz96
 from implicitda.pipeline.config.source import read_config
 from implicitda.pipeline.twins.study import load_study
 from implicitda.pipeline.twins.truth import simulate_twin
-
-
-def ours(model, filter, gap, steps, burn_in, number):
-    twin, started = simulate_twin(model, 0, number, steps, gap), time.process_time()
-    estimates = Stream(model, filter, number).run(zip(twin.steps, twin.data, strict=True))
-    errors = [each.belief.mean for each in estimates] - twin.states
-    seconds = time.process_time() - started
-    return np.sqrt((errors[burn_in // gap :] ** 2).mean(axis=1)).mean(), seconds
 
 
 def beside_dapper():
@@ -42,7 +34,7 @@ def beside_dapper():
     }
     rows = []
     for name, ((model, filter, *protocol), method, twins) in contests.items():
-        mine = np.array([ours(model, filter, *protocol, number) for number in range(twins)])
+        mine = np.array([scored(model, filter, *protocol, number) for number in range(twins)])
         peer = run_dapper(model, 0, *protocol, twins, method)
         cycles = protocol[1] / protocol[0]
         each = [f"{1e3 * found[:, 1].mean() / cycles:.1f}" for found in (mine, peer)]

@@ -39,7 +39,7 @@ def contest(size):
         return assimilate(model, "kalman", values, smooth=True)["smoothed_mean"].values
 
     def theirs():
-        given = {"design": seen, "obs_cov": [[1]], "transition": transition, "state_cov": noise}
+        given = {"design": seen, "obs_cov": np.eye(1), "transition": transition, "state_cov": noise}
         peer = KalmanSmoother(1, size, size, selection=np.eye(size), **given)
         peer.bind(values)
         peer.initialize_known(np.zeros(size), transition @ transition.T + noise)

@@ -7,6 +7,7 @@ is kept in the output folder, so the command resumes.
 import json
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import xarray as xr
 from markdown_table import show, table
 from peer import dapper_command, dapper_environment
 
+from implicitda.filters import Stream
 from implicitda.flows import run_study
 from implicitda.pipeline.config.source import read_config
 from implicitda.pipeline.twins.study import load_study
@@ -58,6 +60,15 @@ def ours(preset: str, out: Path, workers: int | None) -> xr.Dataset:
     results = run_study(study, out / preset, workers=workers, report=False).isel(field=0)
     names = ["rmse", "spread", "inconsistent", "status", "seconds"]
     return results[names].load()
+
+
+def scored(model, filter, gap, steps, burn_in, number):
+    """One twin's score and CPU seconds, in this process."""
+    twin, started = simulate_twin(model, 0, number, steps, gap), time.process_time()
+    estimates = Stream(model, filter, number).run(zip(twin.steps, twin.data, strict=True))
+    errors = [each.belief.mean for each in estimates] - twin.states
+    seconds = time.process_time() - started
+    return np.sqrt((errors[burn_in // gap :] ** 2).mean(axis=1)).mean(), seconds
 
 
 def run_dapper(model, seed, gap, steps, burn_in, count, method) -> np.ndarray:

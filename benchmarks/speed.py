@@ -15,10 +15,13 @@ import numpy as np
 import plain
 from markdown_table import show
 from peer import dapper_command, dapper_environment
+from scoreboard import PEERS, run_dapper, scored
 
 from implicitda.filters import SIR, EnKF, Filter, Implicit, ImplicitDescent, ImplicitMixture, Stream
 from implicitda.models import Model, geomagnetic
 from implicitda.models.builtin.geomagnetic.legendre import lobatto_grid
+from implicitda.pipeline.config.source import read_config
+from implicitda.pipeline.twins.study import load_study
 from implicitda.pipeline.twins.truth import Twin, simulate_twin
 
 GAP, STEPS = 10, 100
@@ -38,7 +41,8 @@ TARGETS = [
     ("implicit-descent 10", "plain EnKF 500", 1.0),
     ("implicit-mixture 1", "plain EnKF 500", 2.0),
     ("implicit-mixture 1", "DAPPER EnKF 500", 3.0),
-    ("implicit-mixture", "implicit-mixture 1", 0.77),
+    ("implicit-mixture", "plain EnKF 500", 3.0),
+    ("implicit-mixture", "DAPPER EnKF 500", 5.0),
 ]
 
 Contender = Callable[[int], tuple[float, plain.Array]]
@@ -141,6 +145,20 @@ def compare(count: int) -> None:
         rows.append([name, peer_name, f"{ratio:.2f} ± {error:.2f}", target])
     show(["ours", "against", "times faster", "target"], rows)
     step_efficiency(model, yardstick)
+    chaotic()
+
+
+def chaotic(count: int = 3, steps: int = 2400) -> None:
+    """The untuned mixture beside DAPPER's iEnKS, on short twins of `lorenz96-gap8`."""
+    model, protocol = load_study(read_config("lorenz96-gap8")).model.build(), (8, steps, 400)
+    set_up, methods = PEERS["lorenz96-gap8"]
+    mine = np.array([scored(model, ImplicitMixture(), *protocol, each) for each in range(count)])
+    peer = run_dapper(model, 0, *protocol, count, [set_up, *methods["iEnKS, 20"]])
+    rows = [
+        [name, f"{8e3 * found[:, 1].mean() / steps:.1f}", f"{found[:, 0].mean():.3f}"]
+        for name, found in {"implicit-mixture": mine, "DAPPER iEnKS 20": peer}.items()
+    ]
+    show(["Lorenz-96, gap 8", "ms a cycle", "RMSE"], rows)
 
 
 def step_efficiency(model: Model, yardstick: plain.PlainModel) -> None:

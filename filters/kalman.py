@@ -10,7 +10,7 @@ from implicitda.filters.families.options import explained
 from implicitda.filters.innovations.forecast import Conditioned, Forecast
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.factors import compress
-from implicitda.filters.numerics.laplace import laplace_fit
+from implicitda.filters.numerics.laplace import Quadratic, laplace_fit
 from implicitda.filters.numerics.minimise import Minimum
 from implicitda.filters.scanning.scan import Scan, scan
 from implicitda.filters.scanning.system import Observed
@@ -113,7 +113,9 @@ def _second_order_forecast(
     window: Window, belief: Belief, trace: _Trace | None, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     cost = Cost(window.split_at_first_observation()[0], belief.centres, belief.factors)
-    fit = laplace_fit(cost, Minimum.starting(cost), rng, is_free=not window.observed)
+    fit = laplace_fit(
+        cost, Quadratic.near(cost, Minimum.starting(cost)), rng, is_free=not window.observed
+    )
     if not np.isfinite(fit.log_evidence[0]):
         raise DivergenceError("the forecast blew up")
     return fit.centres[0], _compressed(fit.factors[0], trace)

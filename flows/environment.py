@@ -1,5 +1,6 @@
 """The process's surroundings: what must be set before Prefect or numpy is imported, and signals."""
 
+import gc
 import os
 import signal
 import threading
@@ -21,6 +22,11 @@ def set_defaults(*settings: dict[str, str]) -> None:
     for each in settings:
         for name, value in each.items():
             os.environ.setdefault(name, value)
+
+
+def collect_garbage_seldom() -> None:
+    """For our own processes. At Python's usual rate it is a third of the time that imports take."""
+    gc.set_threshold(50_000)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """One step of a model without its noise, and that step's derivatives."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from implicitda.models.arrays import Array
@@ -16,6 +17,11 @@ class Dynamics:
     given_tangent: Asking | None
     given_adjoint: Asking | None
     scale: Array
+
+    @property
+    def keeps_precision(self) -> bool:
+        given = self.given_tangent, self.given_adjoint
+        return all(each and Tuned.rows_wanted_by(each.function) for each in given)
 
     def tangent(self, states: Array, moment: Moment, directions: Array) -> Array:
         if directions.size == 0:
@@ -41,3 +47,19 @@ class Unchanging:
     @staticmethod
     def owns(function: object) -> bool:
         return isinstance(getattr(function, "__self__", None), Unchanging)
+
+
+class Tuned(ABC):
+    """Marks a class whose methods are fastest on `rows` states at once.
+
+    Its tangent and adjoint are quicker still on vectors in single precision.
+    """
+
+    @property
+    @abstractmethod
+    def rows(self) -> int: ...
+
+    @staticmethod
+    def rows_wanted_by(function: object) -> int:
+        owner = getattr(function, "__self__", None)
+        return owner.rows if isinstance(owner, Tuned) else 0

@@ -237,6 +237,10 @@ class Model:
         return self._noise.depends_on_state
 
     @property
+    def gains_by_single_precision(self) -> bool:
+        return type(self) is Model and self._dynamics.keeps_precision
+
+    @property
     def has_constant_noise(self) -> bool:
         return isinstance(self._noise, Constant) and self._timeline.times is None
 

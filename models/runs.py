@@ -1,11 +1,12 @@
 """Many states through many steps: block by block here, or by the model's crew, to the same bits."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from implicitda.models.arrays import Array
 from implicitda.models.crew import Course, Crew
+from implicitda.models.dynamics import Tuned
 from implicitda.models.model import Model
 
 _FEWEST_ROWS = 40
@@ -28,11 +29,12 @@ def noisy_run(model: Model, states: Array, steps: range, rng: np.random.Generato
     # Each block takes all its steps while it is in cache.
     for rows, own in _noisy_blocks(model, len(states), rng):
         block = states[rows]
-        for index in steps:
-            if own is None:
+        if own is None and len(block) <= block_rows(model):
+            for index in steps:
                 block = model.noisy_step(block, index, rng)
-            else:
-                block = model.advance(block, index, _normals(model, block, rng), own)
+        else:
+            for index, normals in zip(steps, _increments(model, block, steps, rng), strict=True):
+                block = model.advance(block, index, normals, own)
         result[rows] = block
     return result
 
@@ -68,8 +70,25 @@ def _noisy_blocks(
 ) -> Iterator[tuple[slice, np.random.Generator | None]]:
     """A step that draws gets a generator for each block, so that none waits for another."""
     draws = "rng" in model.step.asking.wants
-    for rows in _blocks(count, 1 if draws and model.step.loops else block_rows(model)):
+    size = 1 if draws and model.step.loops else block_rows(model) * _blocks_at_once(model)
+    for rows in _blocks(count, size):
         yield rows, np.random.default_rng(rng.integers(2**63)) if draws else None
+
+
+def _blocks_at_once(model: Model) -> int:
+    wanted = Tuned.rows_wanted_by(model.step.asking.function) if type(model) is Model else 0
+    return max(wanted // block_rows(model), 1)
+
+
+def _increments(
+    model: Model, states: Array, steps: range, rng: np.random.Generator
+) -> Iterable[Array]:
+    """Each step's normals. They are drawn block by block, however many blocks step at once."""
+    blocks = [states[rows] for rows in _blocks(len(states), block_rows(model))]
+    if len(blocks) == 1:
+        return (_normals(model, states, rng) for _ in steps)
+    shapes = [(len(steps), len(each), model.rank) for each in blocks]
+    return np.concatenate([rng.standard_normal(shape) for shape in shapes], axis=1)
 
 
 def _normals(model: Model, block: Array, rng: np.random.Generator) -> Array:
@@ -81,7 +100,8 @@ def _noisy_courses(
 ) -> Iterator[Course]:
     for rows, own in _noisy_blocks(model, len(states), rng):
         block, moments = states[rows], [model.timeline.at(i)._replace(rng=own) for i in steps]
-        forcing = (model.noise_at(block, i).times(_normals(model, block, rng)) for i in steps)
+        pairs = zip(steps, _increments(model, block, steps, rng), strict=True)
+        forcing = (model.noise_at(block, index).times(normals) for index, normals in pairs)
         yield Course(block, moments, np.array(list(forcing)) if model.rank else None)
 
 

@@ -10,7 +10,7 @@ from implicitda.filters.belief import Belief
 from implicitda.filters.families.inflating import Inflating
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.factors import compress, compress_by_spectrum
-from implicitda.filters.numerics.laplace import LaplaceFit, laplace_fit
+from implicitda.filters.numerics.laplace import LaplaceFit, Quadratic, laplace_fit
 from implicitda.filters.numerics.minimise import Minimum, gauss_newton, lbfgs
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
@@ -19,10 +19,9 @@ from implicitda.models.model import Model
 Rank = Annotated[Count | Literal["auto"], or_auto("a whole number of at least 1")]
 
 FIXED_RANK = 50
-# With rank = "auto": the share of the variance that may be dropped, the directions that are too
-# few to be worth cutting, and the memory for all the covariances.
-_DROPPED = 1e-6
-_FEWEST = 16
+# With rank = "auto": the share of the variance that may be dropped, and the memory for all the
+# covariances. Where F proves nearly quadratic, more may go at no loss that we can measure.
+_DROPPED, _DROPPED_IF_QUADRATIC = 1e-6, 1e-4
 _HELD_NUMBERS = 40_000_000
 
 
@@ -71,20 +70,27 @@ class GaussianMinimising(Minimising, Inflating):
         self, cost: Cost, is_linear: bool, rng: np.random.Generator
     ) -> tuple[LaplaceFit, Array]:
         """The Gaussians at the minima, with their rows cut down, and the iterations taken."""
+        tunes = self.is_self_tuning and not is_linear
+        cost = cost.with_rough_curvature() if tunes else cost
         if is_linear:
             found = gauss_newton(cost, self.tolerance, self.max_iterations, sketch=False)
+        elif tunes and self.minimiser == "gauss-newton":
+            found = gauss_newton(cost, self.tolerance, self.max_iterations, hasty=True)
         else:
             found = self.minimise(cost)
-        probes = rng if self.is_self_tuning and not is_linear else None
-        fit = laplace_fit(cost, found, probes, is_free=not cost.window.observed)
-        factors = [self.shortened(rows, is_linear) for rows in fit.factors]
-        return replace(fit, factors=factors), found.iterations
+        local = Quadratic.near(cost, found)
+        if found.is_early and not local.holds(cost, self.tolerance):
+            found = self.minimise(cost)
+            local = Quadratic.near(cost, found)
+        fit = laplace_fit(cost, local, rng if tunes else None, is_free=not cost.window.observed)
+        factors = [self.shortened(rows, is_linear, found.is_early) for rows in fit.factors]
+        return replace(fit, factors=factors), found.iterations + found.is_early
 
-    def shortened(self, rows: Array, is_linear: bool) -> Array:
+    def shortened(self, rows: Array, is_linear: bool, is_quadratic: bool = False) -> Array:
         if self.rank != "auto":
             return compress(rows, self.rank)
-        most = self._most_directions(rows.shape[-1])
-        return compress_by_spectrum(rows, 0.0 if is_linear else _DROPPED, _FEWEST, most)
+        dropped = 0.0 if is_linear else _DROPPED_IF_QUADRATIC if is_quadratic else _DROPPED
+        return compress_by_spectrum(rows, dropped, self._most_directions(rows.shape[-1]))
 
     def notes(self, model: Model) -> list[str]:
         needed = min(max(model.rank, model.prior.moments.rows.rank), model.size)

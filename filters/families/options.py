@@ -32,12 +32,13 @@ _MEANINGS = {
 
 def explained(kind: Kind) -> Kind:
     """Add the options, with their defaults, and an example to the class's docstring."""
+    fields = kind.__pydantic_fields__
     lines = [
         fill(f"{name}={field.default!r}: {meaning}", 92, subsequent_indent="    ")
         for name, meaning in _MEANINGS.items()
-        if (field := kind.model_fields.get(name))
+        if (field := fields.get(name))
     ]
-    given = "particles=20" * ("particles" in kind.model_fields)
+    given = "particles=20" * ("particles" in fields)
     example = f"    assimilate(model, {kind.__name__}({given}), observations)"
     kind.__doc__ = "\n\n".join([cleandoc(kind.__doc__ or ""), example, "\n".join(lines)])
     return kind

@@ -24,6 +24,8 @@ from implicitda.models.arrays import Array, Indices, times
 from implicitda.models.functions import differences
 
 _BLOCK_NUMBERS = 4_000_000
+# Up to this size, a Jacobian's rounding in single precision is far below the prior's curvature.
+_SINGLE_PRECISION_LIMIT = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,8 @@ class Cost:
 
     With `lumped`, the steps have no noise: those rows stand in for it, at the start.
     """
+
+    _precision: type = np.float64
 
     def __init__(
         self,
@@ -87,6 +91,16 @@ class Cost:
         # A certain start takes the same first step whatever the unknowns are.
         fixed = self._start_rank == 0 and window.length > 0
         self._first = self.model.advance(starts, window.start) if fixed else None
+
+    def with_rough_curvature(self) -> Self:
+        """Sweeps of many vectors go in single precision, where it pays. `gradient` stays exact."""
+        rough = copy(self)
+        if self.model.gains_by_single_precision and not self._noise_moves:
+            rows = np.vstack([self._factors[0], *self._noises[:1]])[None]
+            responses = (each.tangent(self.starts[:1], rows) for each in self.window.likelihoods)
+            square = self.window.length * sum(np.vdot(each, each) for each in responses)
+            rough._precision = np.float32 if square < _SINGLE_PRECISION_LIMIT**2 else np.float64
+        return rough
 
     def take(self, rows: Indices) -> Self:
         part = copy(self)
@@ -149,7 +163,8 @@ class Cost:
             if offset > 0:
                 if offset > 1 or self._start_rank:
                     moved = self._tangent(at, offset - 1, moved)
-                moved = moved + self._forcing(at.path[:, offset - 1], offset - 1, directions)
+                forcing = self._forcing(at.path[:, offset - 1], offset - 1, directions)
+                moved = np.add(moved, forcing, dtype=self._precision)
             if offset in self._observed:
                 likelihood, rows = self._observed[offset]
                 result[..., rows] = likelihood.tangent(at.path[:, offset], moved)
@@ -169,7 +184,7 @@ class Cost:
                 result[..., self._noise_of(offset - 1)] = times(pulled, self._noises[offset - 1].T)
                 if offset > 1 or self._start_rank:
                     index = self.window.start + offset - 1
-                    pulled = self.model.adjoint(at.path[:, offset - 1], index, pulled)
+                    pulled = self.model.adjoint(at.path[:, offset - 1], index, self._swept(pulled))
         result[..., : self._start_rank] = pulled @ self._factors.mT
         return result
 
@@ -183,19 +198,21 @@ class Cost:
         """
         count = len(at.path)
         jacobian = np.zeros((count, self.window.observed, self.size))
-        sensitivities = []
+        sensitivities: list[Array] = []
         moved = self._factors
         for offset in range(self.window.length + 1):
             if offset > 0:
                 added = self._noise_at(at.path[:, offset - 1], offset - 1)
                 noise = np.broadcast_to(added, (count, self._rank, self.model.size))
-                moved = np.concatenate([self._tangent(at, offset - 1, moved), noise], axis=1)
+                parts = self._tangent(at, offset - 1, moved), noise
+                moved = np.concatenate(parts, axis=1, dtype=self._precision)
             if offset in self._observed:
                 likelihood, rows = self._observed[offset]
                 known = moved.shape[1]
                 jacobian[:, rows, :known] = likelihood.tangent(at.path[:, offset], moved).mT
                 later = ((0, 0), (0, self.size - known), (0, 0))
-                sensitivities.append(moved if known == self.size else np.pad(moved, later))
+                whole = moved if known == self.size else np.pad(moved, later)
+                sensitivities.append(whole.astype(np.float64, copy=False))
         return jacobian, sensitivities
 
     def observed_states(self, at: Trajectory) -> Array:
@@ -232,9 +249,12 @@ class Cost:
         """The unknowns in the model's own coordinates."""
         return at.unknowns
 
+    def _swept(self, vectors: Array) -> Array:
+        return vectors.astype(self._precision, copy=False) if vectors.shape[1] > 1 else vectors
+
     def _tangent(self, at: Trajectory, offset: int, directions: Array) -> Array:
         states = at.path[:, offset]
-        moved = self.model.tangent(states, self.window.start + offset, directions)
+        moved = self.model.tangent(states, self.window.start + offset, self._swept(directions))
         if not (self._noise_moves and directions.size):
             return moved
         # Differences lay their points out by sign, then problem, then direction.

@@ -72,8 +72,12 @@ class Curvature:
 
     def root(self, vectors: Array) -> Array:
         """`H^(-1/2)` applied to `(n, any, d)`."""
-        norm = np.sqrt(1 + self.gains)
-        return self._shrink(vectors, 1 / (norm * (1 + norm)))
+        return self._shrink(vectors, self._root_amounts)
+
+    def root_of_rows(self, rows: Array) -> Array:
+        """`H^(-1/2) @ rows`, for `(n, d, any)`."""
+        taken = (self.rows.mT * self._root_amounts[:, None]) @ (self.rows @ rows)
+        return np.subtract(rows, taken, out=taken)
 
     def solve(self, vectors: Array) -> Array:
         """`H⁻¹` applied to `(n, any, d)`."""
@@ -89,6 +93,11 @@ class Curvature:
 
     def gradient(self, unknowns: Array, residual: Array) -> Array:
         return unknowns + (residual[:, None] @ self.left.mT @ self.rows)[:, 0]
+
+    @property
+    def _root_amounts(self) -> Array:
+        norm = np.sqrt(1 + self.gains)
+        return np.asarray(1 / (norm * (1 + norm)))
 
     def _shrink(self, vectors: Array, amounts: Array) -> Array:
         return vectors - (vectors @ self.rows.mT * amounts[:, None]) @ self.rows

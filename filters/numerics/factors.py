@@ -8,6 +8,9 @@ from implicitda.models.arrays import Array
 
 _ROUNDING = 1e-9
 _UNDERFLOW = 1e-140
+# So few directions are not worth cutting; and from so many on, a pivoted factor is worth its call.
+_FEWEST = 16
+_MANY_ROWS = 150
 
 
 def triangle(rows: Array) -> Array:
@@ -31,20 +34,43 @@ def compress(rows: Array, rank: int) -> Array:
     return np.asarray(np.sqrt(np.maximum(values[..., -rank:, None], 0)) * vectors[..., -rank:].mT)
 
 
-def compress_by_spectrum(rows: Array, dropped: float, fewest: int, most: int) -> Array:
-    """The rows that hold all but the share `dropped` of the variance, within `fewest` to `most`.
+def deviations(rows: Array) -> Array:
+    """Of each variable: `(..., rows, m) -> (..., m)`."""
+    return np.asarray(np.sqrt(np.einsum("...qm,...qm->...m", rows, rows)))
+
+
+def compress_by_spectrum(rows: Array, dropped: float, most: int) -> Array:
+    """The rows that hold all but the share `dropped` of the variance, and at most `most`.
 
     Each variable counts by its own spread, so units do not matter.
     """
     rows = compress(rows, rows.shape[-1])
-    if rows.shape[-2] <= (fewest if dropped else most):
+    if rows.shape[-2] <= (_FEWEST if dropped else most):
         return rows
-    spread = np.linalg.norm(rows, axis=-2, keepdims=True)
+    spread = deviations(rows)[..., None, :]
     scaled = rows / np.where(spread > 0, spread, 1.0)
-    values, vectors = np.linalg.eigh(scaled @ scaled.mT)
+    gram = scaled @ scaled.mT
+    is_large = dropped and gram.size == gram.shape[-1] ** 2 > _MANY_ROWS**2
+    values, vectors = _leading_eigenpairs(gram, dropped / 10) if is_large else np.linalg.eigh(gram)
     tails = values.cumsum(axis=-1)
     needed = int((tails > dropped * tails[..., -1:]).sum(axis=-1).max())
-    return np.asarray(vectors[..., -min(max(needed, fewest), most) :].mT @ rows)
+    return np.asarray(vectors[..., -min(max(needed, _FEWEST), most) :].mT @ rows)
+
+
+def _leading_eigenpairs(gram: Array, dropped: float) -> tuple[Array, Array]:
+    """`eigh` of one matrix, in a pivoted Cholesky factor that lacks at most `dropped` of it."""
+    # scipy.linalg is slow to import, and most commands never get here.
+    from scipy.linalg.lapack import dpstrf
+
+    *leading, count, _ = gram.shape
+    square = gram.reshape(count, count)
+    if not 0 < (total := np.trace(square)) < np.inf:
+        return np.linalg.eigh(gram)
+    factor, order, rank, _ = dpstrf(square, tol=dropped * total / count)
+    root = np.triu(factor[:rank])[:, np.argsort(order)]
+    values, turns = np.linalg.eigh(root @ root.T)
+    vectors = root.T @ (turns / np.sqrt(values))
+    return values.reshape(*leading, rank), vectors.reshape(*leading, count, rank)
 
 
 def stacked(factors: Sequence[Array]) -> Array:

@@ -7,13 +7,15 @@ from itertools import repeat
 import numpy as np
 
 from implicitda.filters.belief import Belief, Link
-from implicitda.filters.numerics.cost import Cost
+from implicitda.filters.numerics.cost import Cost, Trajectory
 from implicitda.filters.numerics.curvature import Curvature
-from implicitda.filters.numerics.factors import stacked
+from implicitda.filters.numerics.factors import deviations, stacked
 from implicitda.filters.numerics.minimise import Minimum
 from implicitda.filters.numerics.nonlinearity import bent
 from implicitda.filters.numerics.sketch import with_residual
 from implicitda.models.arrays import Array
+
+_GAIN_SHARE = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,37 +60,61 @@ class LaplaceFit:
         return Link.chain(origin, beliefs, widening)
 
 
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """F and the states by their derivatives `at` a point, with the Newton `step` and its `gain`."""
+
+    at: Trajectory
+    jacobian: Array
+    sensitivities: list[Array]
+    curvature: Curvature
+    step: Array
+    gain: Array
+    is_nearly_exact: bool
+
+    @classmethod
+    def near(cls, cost: Cost, found: Minimum) -> "Quadratic":
+        at = found.at
+        jacobian, sensitivities = cost.linearise(at)
+        if found.directions is None:
+            curvature = Curvature.of(jacobian)
+        else:
+            basis = with_residual(found.directions, at)
+            curvature = Curvature.of(basis @ jacobian).in_basis(basis)
+        step = curvature.newton_step(at.unknowns, at.residual)
+        gain = -np.vecdot(curvature.gradient(at.unknowns, at.residual), step) / 2
+        if not found.is_early:  # then the step is free, where it is short enough to go untried
+            step[~(gain < 1)], gain[~(gain < 1)] = 0.0, 0.0
+        return cls(at, jacobian, sensitivities, curvature, step, gain, found.is_early)
+
+    def holds(self, cost: Cost, tolerance: float) -> bool:
+        """Whether the step, once tried, gains what it should."""
+        gained = self.at.value - cost.run(self.at.unknowns + self.step).value
+        allowed = np.maximum(tolerance, _GAIN_SHARE * self.gain)
+        return bool((np.abs(gained - self.gain) < allowed).all())
+
+
 def laplace_fit(
-    cost: Cost, found: Minimum, probes: np.random.Generator | None, is_free: bool
+    cost: Cost, local: Quadratic, probes: np.random.Generator | None, is_free: bool
 ) -> LaplaceFit:
     """Exact for a linear model. With `probes`, the model's terms of second order are added.
 
     `is_free` marks a forecast that no data follow at once. A problem that blew up gets a log
     evidence of minus infinity.
     """
-    at = found.at
-    jacobian, sensitivities = cost.linearise(at)
-    if found.directions is None:
-        curvature = Curvature.of(jacobian)
-    else:
-        basis = with_residual(found.directions, at)
-        curvature = Curvature.of(basis @ jacobian).in_basis(basis)
-    # This Jacobian also gives one more Newton step, which is free where it is short enough to
-    # apply to first order.
-    step = curvature.newton_step(at.unknowns, at.residual)
-    gain = -np.vecdot(curvature.gradient(at.unknowns, at.residual), step) / 2
-    step[~(gain < 1)], gain[~(gain < 1)] = 0.0, 0.0
-    log_evidence = cost.window.log_normaliser + curvature.log_det_root - at.value + gain
+    at, curvature, step = local.at, local.curvature, local.step
+    jacobian, sensitivities = local.jacobian, local.sensitivities
+    log_evidence = cost.window.log_normaliser + curvature.log_det_root - at.value + local.gain
 
     if probes is not None and cost.size and cost.window.length:
-        derivatives = jacobian, sensitivities
-        centres, factors = bent(cost, at.unknowns + step, curvature, derivatives, probes, is_free)
+        fitted = at.unknowns + step, curvature, (jacobian, sensitivities)
+        centres, factors = bent(cost, *fitted, probes, is_free, local.is_nearly_exact)
     else:
         centres = cost.observed_states(at)
         for centre, sensitivity in zip(centres, sensitivities, strict=True):
             centre += (step[:, None] @ sensitivity)[:, 0]
         factors = [curvature.root(sensitivity.mT).mT for sensitivity in sensitivities]
-    shrinkage = np.linalg.norm(sensitivities[-1], axis=1) / np.linalg.norm(factors[-1], axis=1)
+    shrinkage = deviations(sensitivities[-1]) / deviations(factors[-1])
     for spread in factors:
         blown_up = ~np.isfinite(np.einsum("ndm,ndm->n", spread, spread) + at.value)
         spread[blown_up], log_evidence[blown_up] = 0.0, -np.inf

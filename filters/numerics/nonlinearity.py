@@ -6,10 +6,12 @@ when the model is perfect. Here those terms are measured, so that they need no t
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from implicitda.filters.belief import Belief
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.curvature import Curvature
+from implicitda.filters.numerics.factors import deviations
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 
@@ -17,13 +19,17 @@ _AFFINE_PROBES = 3
 _ROUNDING = 1e-10
 # Of a variable's usual size. A spread that has collapsed would make any model look linear.
 _SMALLEST_PROBE = 0.01
-_MOST_PAIRS = 32
+_FEW_PAIRS, _MOST_PAIRS = 10, 32
 _MOST_FREE_PAIRS = 128
 # Four standard errors of the deviation of that many pairs.
 _FREE_MARGIN = 1.25
 _BLOWN_UP = 10.0
 _FORECAST_PROBES = 12
 _SLOPE_STEP = 0.05
+# Where states are costly, two probes that find a hundredth of the threshold settle the matter.
+_SMALL_STATE = 200
+_GLANCE_PROBES = 2
+_GLANCE_SHARE = 0.01
 
 
 def is_affine(window: Window, belief: Belief, rng: np.random.Generator) -> bool:
@@ -71,6 +77,7 @@ def bent(
     derivatives: tuple[Array, list[Array]],
     rng: np.random.Generator,
     is_free: bool,
+    is_slight: bool,
 ) -> tuple[Array, list[Array]]:
     """Carry `N(unknowns, H⁻¹)` to the observation times, with its terms of second order.
 
@@ -78,11 +85,13 @@ def bent(
     also have changed its residuals, so a Newton step takes back the part that the data forbid.
     The rest is new variance where a pair has it in common, and else corrects the derivative.
     A forecast that `is_free` of any data takes the draws' own spread, which levels off where the
-    derivative's would grow for ever. Returns the centres `(times, n, m)`, and the rows
-    `(n, any, m)` for each time.
+    derivative's would grow for ever. Fewer pairs do where all this `is_slight`.
+    Returns the centres `(times, n, m)`, and the rows `(n, any, m)` for each time.
     """
     (count, size), (jacobian, sensitivities) = unknowns.shape, derivatives
-    axes = frame(_MOST_FREE_PAIRS if is_free else _MOST_PAIRS, size, rng)
+    axes = frame(
+        _MOST_FREE_PAIRS if is_free else _FEW_PAIRS if is_slight else _MOST_PAIRS, size, rng
+    )
     shifts = curvature.root(np.broadcast_to(np.sqrt(size) * axes, (count, *axes.shape)))
     shifts = np.concatenate([shifts, -shifts], axis=1)
     states, residuals = cost.outcomes(unknowns[:, None] + np.pad(shifts, ((0, 0), (1, 0), (0, 0))))
@@ -95,9 +104,9 @@ def bent(
     foreseen = shifts - curvature.regress(unforeseen)
     centres, rows = states[:, :, 0].copy(), []
     for centre, moved, sensitivity in zip(centres, states[:, :, 1:], sensitivities, strict=True):
-        spread = curvature.root(sensitivity.mT).mT
+        spread = curvature.root_of_rows(sensitivity)
         ahead, behind = np.split(moved - centre[:, None] - foreseen @ sensitivity, 2, axis=1)
-        usual = np.abs(centre) + cost.model.sensor.state_scale + np.linalg.norm(spread, axis=1)
+        usual = np.abs(centre) + cost.model.sensor.state_scale + deviations(spread)
         # A draw that blows up says nothing about the others.
         is_sound = (np.abs(ahead) + np.abs(behind) < _BLOWN_UP * usual[:, None]).all(axis=2)
         pairs = trust[..., None] / 2 * np.array([ahead + behind, ahead - behind])
@@ -128,14 +137,20 @@ def _noise_like(rows: Array) -> Array:
     return np.asarray(2 * (1 - np.einsum("nij,nij->n", gram, gram) / total**2) ** 2)
 
 
-def missed_by_a_line(cost: Cost, rng: np.random.Generator) -> Array:
-    """For each problem, the share of the forecast's variance that its derivative misses.
-
-    It is the sum of that share in the last state, and in the residuals with their errors.
-    """
-    count, size = len(cost.starts), cost.model.size
+def is_curved(cost: Cost, threshold: float, rng: np.random.Generator) -> NDArray[np.bool_]:
+    """For each problem, whether a line misses more than `threshold` of the forecast's variance."""
     axes = np.sqrt(cost.size) * frame(_FORECAST_PROBES, cost.size, rng)
     draws = np.vstack([axes, -axes])[:_FORECAST_PROBES]
+    if cost.model.size > _SMALL_STATE:
+        glance = _missed_by_a_line(cost, draws[:_GLANCE_PROBES])
+        if (glance < _GLANCE_SHARE * threshold).all():
+            return glance > threshold
+    return _missed_by_a_line(cost, draws) > threshold
+
+
+def _missed_by_a_line(cost: Cost, draws: Array) -> Array:
+    """The sum of that share in the last state, and in the residuals with their errors."""
+    count, size = len(cost.starts), cost.model.size
     points = np.vstack([np.zeros(cost.size), draws, _SLOPE_STEP * draws])
     states, residuals = cost.outcomes(np.broadcast_to(points, (count, *points.shape)))
     outcomes = np.concatenate([states[-1], residuals], axis=2)

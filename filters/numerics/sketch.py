@@ -28,13 +28,14 @@ def _probes(count: int, size: int) -> Array:
 def responsive_directions(cost: Cost, at: Trajectory) -> Array | None:
     """Orthonormal rows `(q, K)` in which the first problem's residuals respond, if they are few."""
     first = np.arange(1)
-    count = _FIRST_PROBES
+    count, response = _FIRST_PROBES, np.zeros((0, cost.window.observed))
     while (
         cost.has_adjoint
         and 2 * count <= cost.window.observed
         and 2 * count * cost.window.length <= cost.forward_work
     ):
-        response = cost.take(first).push(at.take(first), _probes(count, cost.size))[0]
+        more = _probes(count, cost.size)[:, len(response) :]
+        response = np.vstack([response, cost.take(first).push(at.take(first), more)[0]])
         if not np.isfinite(response).all():
             break
         _, sizes, directions = np.linalg.svd(response, full_matrices=False)

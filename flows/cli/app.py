@@ -12,6 +12,7 @@ import typer
 from implicitda.flows.environment import (
     ONE_THREAD,
     QUIET_PREFECT,
+    collect_garbage_seldom,
     interrupted_by_signals,
     prefect_was_lost,
     set_defaults,
@@ -221,6 +222,7 @@ def job_script(profile: Annotated[str, typer.Argument(help="A profile file, or a
 def main() -> None:
     """Exit status: 0 done, 2 bad input, 1 otherwise."""
     set_defaults(ONE_THREAD)
+    collect_garbage_seldom()
     warnings.showwarning = _show_warning
     try:
         _run_app()

@@ -29,6 +29,8 @@ Style = dict[str, Any]
 _MARKERS = "osD^vPX<>ph*d"
 _LINES = ("-", "--", ":", "-.")
 _LONGEST_LABEL = 44
+_DPI = 120
+_NO_LAYOUT: Any = {"figure.autolayout": False, "figure.constrained_layout.use": False}
 
 
 @dataclass(frozen=True)
@@ -44,8 +46,13 @@ class Plate:
         png, pdf = io.BytesIO(), io.BytesIO()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # a label in another script
-            self.figure.savefig(png, format="png", dpi=120)
-            self.figure.set_layout_engine("none")
+            # With an engine in place, each save would first draw the figure once more.
+            self.figure.set_dpi(_DPI)
+            if engine := self.figure.get_layout_engine():
+                engine.execute(self.figure)
+            with matplotlib.rc_context(_NO_LAYOUT):
+                self.figure.set_layout_engine(None)
+            self.figure.savefig(png, format="png", dpi=_DPI)
             self.figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
         write_file(folder / f"{self.stem}.png", png.getvalue())
         write_file(folder / f"{self.stem}.pdf", pdf.getvalue())

@@ -8,10 +8,21 @@ mirrored right half. A centre node appears in both.
 """
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
+from threadpoolctl import threadpool_info
 
 from implicitda.models.arrays import Array
+
+_FEW_ROWS = 20
+
+
+@cache
+def multiplies_in_place() -> bool:
+    """OpenBLAS's AVX-512 kernels take small products as they lie. Others first copy both sides."""
+    kernels = {each.get("architecture") for each in threadpool_info()}
+    return bool(kernels & {"SkylakeX", "Cooperlake", "SapphireRapids"})
 
 
 def split(states: Array, sides: Array) -> None:
@@ -41,14 +52,19 @@ class MirrorOperator:
         blocks = np.stack([near + far, near - far]) / 2
         if nodes % 2:
             blocks[..., -1] /= 2  # both sides hold the centre
-        self._blocks = np.ascontiguousarray(blocks.mT)
+        kinds = map(np.dtype, (np.float64, np.float32))
+        self._blocks = {kind: np.ascontiguousarray(blocks.mT, kind) for kind in kinds}
         self._sign = sign
 
     def apply(self, sides: Array, out: Array, scratch: Array) -> None:
         """Write the product to `out`. The three arrays have one shape and must not overlap."""
         np.add(sides[0], sides[1], out=out[0])
         np.subtract(sides[0], sides[1], out=out[1])
-        np.matmul(out, self._blocks, out=scratch)
+        blocks, (_, _, rows, half) = self._blocks[out.dtype], out.shape
+        if blocks.shape[1] == 1 < rows and (rows <= _FEW_ROWS or not multiplies_in_place()):
+            np.matmul(out.reshape(2, 1, -1, half), blocks, out=scratch.reshape(2, 1, -1, half))
+        else:
+            np.matmul(out, blocks, out=scratch)
         from_even, from_odd = scratch
         np.add(from_even, from_odd, out=out[0])
         if self._sign > 0:

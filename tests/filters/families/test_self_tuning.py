@@ -177,3 +177,38 @@ def test_variable_that_cancels_to_rounding_does_not_make_a_model_nonlinear():
     )
     estimates = Stream(model, ImplicitMixture()).run((2 * row, 50) for row in range(1, 9))
     assert not any(each.restarted for each in estimates)
+
+
+@pytest.mark.statistical
+def test_savings_of_a_nearly_linear_window_leave_the_posterior_alone():
+    model = geomagnetic()
+    data = simulate(model, 30, 10, SEED)[1]
+    thorough = ImplicitMixture(particles=1, minimiser="lbfgs", tolerance=1e-4, max_iterations=200)
+    in_double = model.replace(tangent=lambda x, t, v: model.tangent(x, 0, v))
+    assert model.gains_by_single_precision > in_double.gains_by_single_precision
+    *_, found = Stream(model, ImplicitMixture()).run(data)
+    *_, expected = Stream(in_double, thorough).run(data)
+    assert found.belief.factors.shape[1] < expected.belief.factors.shape[1]
+    spread = expected.belief.std
+    assert np.sqrt(np.mean(((found.belief.mean - expected.belief.mean) / spread) ** 2)) < 0.2
+    np.testing.assert_allclose(found.belief.std, spread, rtol=0.1)
+
+
+def test_last_step_that_does_not_gain_what_it_should_is_not_trusted():
+    """The first step is long and exact. Only near its end does the second sensor respond."""
+
+    def observation(x, t):
+        bump = 30 * np.exp(-(((x[:, 0] - 1000.35) / 0.2) ** 2))
+        return np.column_stack([x[:, 0], bump + 1e-8 * x[:, 0] ** 2])
+
+    model = Model(
+        step=lambda x, t: x,
+        observation=observation,
+        observation_covariance=1.0,
+        initial_mean=[800.0],
+        initial_covariance=1e4,
+    )
+    grid = np.linspace(1000.0, 1000.35, 10_001)
+    misfit = ((observation(grid[:, None], 0) - [1000, 10]) ** 2).sum(axis=1)
+    [found] = Stream(model, ImplicitMixture(particles=1)).run([(0, np.array([1000.0, 10.0]))])
+    assert found.belief.mean[0] == pytest.approx(grid[misfit.argmin()], abs=0.005)

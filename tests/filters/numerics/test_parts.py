@@ -12,7 +12,7 @@ from implicitda.filters.belief import Observation
 from implicitda.filters.numerics.components import ChildCost, merge, split
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.curvature import Curvature
-from implicitda.filters.numerics.factors import compress
+from implicitda.filters.numerics.factors import compress, compress_by_spectrum
 from implicitda.filters.numerics.minimise import gauss_newton, lbfgs, steepest_descent
 from implicitda.filters.numerics.resampling import reweigh, systematic
 from implicitda.models import geomagnetic, lorenz63
@@ -135,3 +135,17 @@ def test_merge_keeps_mean_and_covariance(count, seed):
     assert len(merged.weights) == min(count, 8)
     np.testing.assert_allclose(merged.mean, belief.mean, atol=1e-10)
     np.testing.assert_allclose(merged.covariance(), belief.covariance(), atol=1e-10)
+
+
+@pytest.mark.parametrize("count", [60, 300])
+def test_spectrum_drops_no_more_than_it_may_and_no_less(count):
+    rng = np.random.default_rng(count)
+    axes = np.linalg.qr(rng.normal(size=(400, count))).Q.T
+    rows = rng.normal(size=(count, count)) @ (0.8 ** np.arange(count)[:, None] * axes)
+    rows /= np.linalg.norm(rows, axis=0)
+    [kept] = compress_by_spectrum(rows[None], 1e-6, 400)
+    tails = np.linalg.svd(rows, compute_uv=False)[::-1] ** 2
+    assert abs(len(kept) - (tails.cumsum() > 1e-6 * 400).sum()) <= 1
+    lost = np.linalg.eigvalsh(rows.T @ rows - kept.T @ kept)
+    assert lost.min() > -1e-9
+    assert lost.sum() < 1.1e-6 * 400

@@ -4,6 +4,8 @@ from numpy.polynomial import legendre
 from scipy.interpolate import BarycentricInterpolator
 
 from implicitda.models import InputError, geomagnetic
+from implicitda.models.builtin.geomagnetic import induction, mirror
+from implicitda.models.runs import noisy_run
 
 
 def dense_step(model, states, time_step=0.002, viscosity=1e-3):
@@ -68,3 +70,21 @@ def test_perfect_model_keeps_its_prior():
 def test_bad_parameter_is_named(bad):
     with pytest.raises(InputError, match=next(iter(bad))):
         geomagnetic(**bad)
+
+
+def test_blocks_change_neither_the_noise_nor_the_result(monkeypatch):
+    model, found = geomagnetic(), []
+    states = model.sample_prior(np.random.default_rng(0), 130)
+    for in_place in (True, False):
+        for module in (induction, mirror):
+            monkeypatch.setattr(module, "multiplies_in_place", lambda known=in_place: known)
+        found.append(noisy_run(model, states, range(3), np.random.default_rng(1)))
+    np.testing.assert_allclose(*found, atol=1e-10)
+
+
+def test_states_that_begin_alike_are_not_taken_for_each_other():
+    model = geomagnetic(order=20)
+    states = model.sample_prior(np.random.default_rng(0), 2)
+    for _ in range(2):
+        np.testing.assert_allclose(model.advance(states, 0), dense_step(model, states), atol=1e-9)
+        states[1] *= 2
