@@ -14,7 +14,9 @@ from typing import Any
 from distributed import Future
 from prefect import State, artifacts, flow, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
-from prefect.logging.handlers import APILogHandler
+from prefect.events import emit_event
+from prefect.exceptions import FailedRun
+from prefect.logging import get_logger
 from prefect.runtime import flow_run
 from prefect.settings import (
     PREFECT_API_URL,
@@ -40,6 +42,7 @@ from implicitda.pipeline.store.folder import Folder, RunError
 
 _BAD_INPUT = "BadInput"
 _ARTIFACT_ROWS = 200
+_LONGEST_REASON = 400  # Prefect refuses labels of over 500 characters
 _IMPATIENT: dict[Any, Any] = {PREFECT_CLIENT_MAX_RETRIES: 0}
 
 
@@ -169,6 +172,22 @@ class _FlowRunner(Runner):
         return published
 
 
+def _explain_failure(reason: str) -> None:
+    """`deployment run --watch` shows the names in events, as markup, and no state's message."""
+    resource = {
+        "prefect.resource.id": f"implicitda.failure.{flow_run.id}",
+        "prefect.resource.name": escape(" ".join(reason.split())[:_LONGEST_REASON]),
+    }
+    run = {"prefect.resource.id": f"prefect.flow-run.{flow_run.id}"}
+    emit_event(
+        "implicitda.stopped", resource, related=[run | {"prefect.resource.role": "flow-run"}]
+    )
+    # The engine would log any failed state as an unexpected exception, with its traceback.
+    get_logger("flow_runs").addFilter(
+        lambda record: not (record.exc_info and isinstance(record.exc_info[1], FailedRun))
+    )
+
+
 def _run(kind: str, *arguments: Any) -> State[Any]:
     """Errors that we have worded end the flow with their message, and no traceback."""
     local = _local.get()
@@ -179,9 +198,8 @@ def _run(kind: str, *arguments: Any) -> State[Any]:
         except (InputError, RunError) as error:
             name = _BAD_INPUT if isinstance(error, InputError) else "Failed"
             state = Failed(name=name, message=str(error))
-            # `deployment run --watch` shows the logs, as markup, and not the state's message.
-            get_run_logger().error("%s", escape(str(error)))
-            monitor.deliver(APILogHandler().flush)
+            if not local:
+                monitor.deliver(partial(_explain_failure, str(error)))
         if local:
             local.state = state
             if not monitor.answers():

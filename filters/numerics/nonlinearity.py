@@ -89,9 +89,8 @@ def bent(
     Returns the centres `(times, n, m)`, and the rows `(n, any, m)` for each time.
     """
     (count, size), (jacobian, sensitivities) = unknowns.shape, derivatives
-    axes = frame(
-        _MOST_FREE_PAIRS if is_free else _FEW_PAIRS if is_slight else _MOST_PAIRS, size, rng
-    )
+    most = _FEW_PAIRS if is_slight else _MOST_PAIRS
+    axes = frame(_MOST_FREE_PAIRS if is_free else most, size, rng)
     shifts = curvature.root(np.broadcast_to(np.sqrt(size) * axes, (count, *axes.shape)))
     shifts = np.concatenate([shifts, -shifts], axis=1)
     states, residuals = cost.outcomes(unknowns[:, None] + np.pad(shifts, ((0, 0), (1, 0), (0, 0))))

@@ -110,7 +110,9 @@ class QueueProfile(_OwnCluster):
     interface: Word | None = None
     host: Word | None = None
     tls: bool = True
-    scratch: SharedFolder = Field(default="~/.cache/implicitda", validate_default=True)
+    scratch: SharedFolder = Field(
+        default_factory=lambda: str(Path.home() / ".cache" / "implicitda"), validate_default=True
+    )
 
     @property
     def walltime_seconds(self) -> int:

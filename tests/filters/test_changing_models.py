@@ -6,7 +6,7 @@ from reference import assert_unbiased, joint_gaussian, seeds
 from scipy.integrate import quad_vec
 from scipy.linalg import expm
 
-from implicitda.filters import SIR, EnKF, Implicit, ImplicitSimplified, Stream
+from implicitda.filters import LETKF, SIR, EnKF, Implicit, ImplicitSimplified, Stream
 from implicitda.filters.registry import FILTERS
 from implicitda.models import InputError, Model, linear
 
@@ -190,7 +190,7 @@ def simulator(step, **more):
 
 
 @pytest.mark.statistical
-@pytest.mark.parametrize("filter", SAMPLERS[:2])
+@pytest.mark.parametrize("filter", [*SAMPLERS[:2], LETKF(particles=2000)])
 def test_step_that_draws_its_own_noise_is_run_repeatably(filter):
     model = simulator(lambda x, t, rng: x + rng.normal(size=x.shape), batched=True)
     stages = [(np.eye(1), 0, np.eye(1), np.eye(1), np.eye(1), np.array([z])) for z in (1.0, 3, 2)]
@@ -201,7 +201,7 @@ def test_step_that_draws_its_own_noise_is_run_repeatably(filter):
     np.testing.assert_array_equal(outcome(model, filter, rows, seeds(20)[0]), found[0])
 
 
-@pytest.mark.parametrize("name", sorted(set(FILTERS) - {"sir", "enkf"}))
+@pytest.mark.parametrize("name", sorted(set(FILTERS) - {"sir", "enkf", "letkf"}))
 @pytest.mark.parametrize(
     "step",
     [
@@ -211,5 +211,5 @@ def test_step_that_draws_its_own_noise_is_run_repeatably(filter):
     ],
 )
 def test_other_filters_refuse_such_a_step(name, step):
-    with pytest.raises(InputError, match="Use sir or enkf"):
+    with pytest.raises(InputError, match="Use sir, enkf or letkf"):
         Stream(simulator(step), FILTERS[name]())
