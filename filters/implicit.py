@@ -11,6 +11,7 @@ from typing import Literal
 import numpy as np
 
 from implicitda.filters.base import Count, Positive
+from implicitda.filters.baselines.sir import bootstrap
 from implicitda.filters.families.minimising import Minimising
 from implicitda.filters.families.options import explained
 from implicitda.filters.families.particle import ParticleFilter, Proposal, forecast
@@ -18,7 +19,6 @@ from implicitda.filters.numerics.cost import Cost, Trajectory, blocks
 from implicitda.filters.numerics.curvature import Curvature
 from implicitda.filters.numerics.maps import defensive_map, linear_map, random_map
 from implicitda.filters.numerics.minimise import Minimum, steepest_descent
-from implicitda.filters.sir import bootstrap
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices
 from implicitda.models.model import Model

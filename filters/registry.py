@@ -1,14 +1,14 @@
 """The built-in filters, by the names that study files use. Their order fixes their colours."""
 
 from implicitda.filters.base import Filter
-from implicitda.filters.enkf import EnKF
+from implicitda.filters.baselines.enkf import EnKF
+from implicitda.filters.baselines.kalman import Kalman
+from implicitda.filters.baselines.letkf import LETKF
+from implicitda.filters.baselines.sir import SIR
+from implicitda.filters.baselines.variational import StrongVariational, WeakVariational
 from implicitda.filters.implicit import Implicit, ImplicitDescent, ImplicitSimplified
 from implicitda.filters.implicit_ensemble import ImplicitEnsemble
-from implicitda.filters.kalman import Kalman
-from implicitda.filters.letkf import LETKF
 from implicitda.filters.mixture import ImplicitMixture
-from implicitda.filters.sir import SIR
-from implicitda.filters.variational import StrongVariational, WeakVariational
 
 FILTERS: dict[str, type[Filter]] = {
     "implicit": Implicit,

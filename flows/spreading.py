@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from implicitda.flows import console
 from implicitda.flows.clusters.profile import Profile, load_profile
 from implicitda.flows.request import check_sendable, cluster_of
-from implicitda.models.crew import Crew
 from implicitda.models.errors import require
-from implicitda.models.functions import Batched
 from implicitda.models.model import Model
+from implicitda.models.stepping.crew import Crew
+from implicitda.models.stepping.functions import Batched
 from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.plugins import Plugin, plugin_of
 from implicitda.pipeline.config.source import Source

@@ -9,15 +9,27 @@ from typing import Any
 import numpy as np
 
 from implicitda.models.arrays import Array
-from implicitda.models.dynamics import Dynamics
 from implicitda.models.errors import require
 from implicitda.models.fields import as_fields
-from implicitda.models.functions import Asking, adapt, probe_states
 from implicitda.models.geometry import as_geometry
 from implicitda.models.observing.assembly import as_sensor
-from implicitda.models.timeline import Timeline
+from implicitda.models.stepping.dynamics import Dynamics
+from implicitda.models.stepping.functions import Asking, adapt, probe_states
+from implicitda.models.stepping.timeline import Timeline
 from implicitda.models.uncertainty.noise import as_noise
 from implicitda.models.uncertainty.prior import as_prior
+
+# What a new value for an argument makes void.
+_VOIDS = {
+    "noise_factor": ["noise_covariance"],
+    "noise_covariance": ["noise_factor"],
+    "initial_factor": ["initial_covariance", "initial_samples"],
+    "initial_covariance": ["initial_factor", "initial_samples"],
+    "initial_samples": ["initial_factor", "initial_covariance"],
+    "step": ["tangent", "adjoint"],
+    "observation": ["observation_jacobian", "observation_offset", "observation_indices"],
+    "observation_indices": ["observation_jacobian", "observation_offset", "observation"],
+}
 
 
 def assemble(given: dict[str, Any]) -> dict[str, Any]:
@@ -69,6 +81,12 @@ def assemble(given: dict[str, Any]) -> dict[str, Any]:
         "_noise": noise,
         "_first_noise": first_noise,
     }
+
+
+def voided_by(changes: dict[str, Any], given: dict[str, Any]) -> dict[str, None]:
+    for name in changes:
+        require(name in given, f"Model has no argument {name!r}")
+    return {each: None for name in changes for each in _VOIDS.get(name, [])}
 
 
 def _names(given: dict[str, Any], size: int) -> dict[str, Any]:

@@ -9,11 +9,11 @@ from typing import Literal
 import numpy as np
 
 from implicitda.models.arrays import Array
-from implicitda.models.crew import collected_losses
 from implicitda.models.errors import require
 from implicitda.models.external.command import Command
-from implicitda.models.functions import Batched, StateFunction, agree, differences
 from implicitda.models.model import Model
+from implicitda.models.stepping.crew import collected_losses
+from implicitda.models.stepping.functions import Batched, StateFunction, agree, differences
 
 Level = Literal["ok", "note", "error"]
 _Verdict = tuple[Level, str]

@@ -27,32 +27,21 @@ from implicitda.models.arrays import (
     Sparse,
     is_sparse,
 )
-from implicitda.models.assembly import assemble
-from implicitda.models.crew import Crew
-from implicitda.models.dynamics import Dynamics, Unchanging
-from implicitda.models.errors import InputError, require
+from implicitda.models.assembly import assemble, voided_by
+from implicitda.models.errors import InputError
 from implicitda.models.fields import Field, FieldsLike
-from implicitda.models.functions import Batched, StateFunction
 from implicitda.models.geometry import Geometry
 from implicitda.models.observing.sensor import Sensor
-from implicitda.models.timeline import Inputs, Timeline
+from implicitda.models.stepping.crew import Crew
+from implicitda.models.stepping.dynamics import Dynamics, Unchanging
+from implicitda.models.stepping.functions import Batched, StateFunction
+from implicitda.models.stepping.timeline import Inputs, Timeline
 from implicitda.models.uncertainty.noise import Constant, Noise, NoiseLike
 from implicitda.models.uncertainty.prior import Gaussian, Prior
 from implicitda.models.uncertainty.rows import DenseRows, Rows
 
 ErrorDistribution = Literal["gaussian", "student-t", "laplace", "poisson"]
 
-# What a new value for an argument makes void.
-_VOIDS = {
-    "noise_factor": ["noise_covariance"],
-    "noise_covariance": ["noise_factor"],
-    "initial_factor": ["initial_covariance", "initial_samples"],
-    "initial_covariance": ["initial_factor", "initial_samples"],
-    "initial_samples": ["initial_factor", "initial_covariance"],
-    "step": ["tangent", "adjoint"],
-    "observation": ["observation_jacobian", "observation_offset", "observation_indices"],
-    "observation_indices": ["observation_jacobian", "observation_offset", "observation"],
-}
 _DERIVED = {
     "size",
     "rank",
@@ -169,9 +158,7 @@ class Model:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other values for some of the arguments."""
-        for name in changes:
-            require(name in self._given, f"Model has no argument {name!r}")
-        void = {each: None for name in changes for each in _VOIDS.get(name, [])}
+        void = voided_by(changes, self._given)
         given = self._given | void | changes
         if "initial_mean" not in changes:  # the prior's arrays may have been changed in place
             has_own = given["initial_samples"] is not None and not callable(

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from implicitda.models.arrays import Array
-from implicitda.models.crew import Course, Crew
-from implicitda.models.dynamics import Tuned
 from implicitda.models.model import Model
+from implicitda.models.stepping.crew import Course, Crew
+from implicitda.models.stepping.dynamics import Tuned
 
 _FEWEST_ROWS = 40
 _LARGE = 5000

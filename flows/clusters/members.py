@@ -17,8 +17,8 @@ from implicitda.flows.clusters.dispatch import on_a_worker
 from implicitda.flows.clusters.pool import Pool
 from implicitda.flows.clusters.release import guarded, refuse_other_release
 from implicitda.models.arrays import Array
-from implicitda.models.crew import Course, collected_losses, report_loss
-from implicitda.models.functions import Batched
+from implicitda.models.stepping.crew import Course, collected_losses, report_loss
+from implicitda.models.stepping.functions import Batched
 from implicitda.pipeline.batches.process import one_thread, reuse_freed_memory
 from implicitda.pipeline.store.folder import RunError
 

@@ -13,9 +13,9 @@ from implicitda.models.arrays import (
     as_vector,
     times,
 )
-from implicitda.models.dynamics import Unchanging
 from implicitda.models.errors import require
 from implicitda.models.model import ErrorDistribution, Model
+from implicitda.models.stepping.dynamics import Unchanging
 from implicitda.models.uncertainty.factoring import covariance_factor, covariance_roots
 
 _CACHED_LENGTHS = 64

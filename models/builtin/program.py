@@ -13,9 +13,9 @@ from implicitda.models.arrays import Array, as_vector
 from implicitda.models.errors import InputError, require, unknown
 from implicitda.models.external.command import FILLED_SUFFIX, Command, placeholders
 from implicitda.models.external.states import read_state
-from implicitda.models.functions import Asking, Batched
 from implicitda.models.model import Model
-from implicitda.models.timeline import Timeline
+from implicitda.models.stepping.functions import Asking, Batched
+from implicitda.models.stepping.timeline import Timeline
 
 _OFFERED = ("input", "output", "start", "end", "dt", "inputs", "seed")
 

@@ -15,10 +15,10 @@ from time import monotonic
 import numpy as np
 
 from implicitda.models.arrays import Array
-from implicitda.models.crew import report_loss
 from implicitda.models.errors import InputError
 from implicitda.models.external.processes import kill_tree, last_lines
 from implicitda.models.external.states import read_state, write_state
+from implicitda.models.stepping.crew import report_loss
 
 PLACEHOLDER = re.compile(r"(?<!\$)\{([A-Za-z_]\w*)\}")
 FILLED_SUFFIX = ".template"

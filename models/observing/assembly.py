@@ -19,13 +19,13 @@ from implicitda.models.arrays import (
     selection,
 )
 from implicitda.models.errors import InputError, require, unknown
-from implicitda.models.functions import Asking, Batched, adapt
 from implicitda.models.geometry import Geometry
 from implicitda.models.observing.density import LogDensity
 from implicitda.models.observing.distributions import Distribution, Laplace, Poisson, StudentT
 from implicitda.models.observing.sensor import Sensor
 from implicitda.models.observing.whitening import LinearObservation
-from implicitda.models.timeline import Timeline
+from implicitda.models.stepping.functions import Asking, Batched, adapt
+from implicitda.models.stepping.timeline import Timeline
 from implicitda.models.uncertainty.factoring import as_compact_covariance
 
 _DISTRIBUTIONS = ("gaussian", "student-t", "laplace", "poisson")

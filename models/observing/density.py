@@ -7,9 +7,9 @@ import numpy as np
 
 from implicitda.models.arrays import Array
 from implicitda.models.errors import require
-from implicitda.models.functions import Asking
 from implicitda.models.observing.likelihood import Likelihood
-from implicitda.models.timeline import Moment
+from implicitda.models.stepping.functions import Asking
+from implicitda.models.stepping.timeline import Moment
 
 _STEP = 1e-4
 _BLOCK_NUMBERS = 4_000_000

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from implicitda.models.arrays import Array, times
-from implicitda.models.functions import StateFunction, differences
 from implicitda.models.observing.whitening import LinearObservation, Whitening
+from implicitda.models.stepping.functions import StateFunction, differences
 
 
 @dataclass(frozen=True, eq=False)

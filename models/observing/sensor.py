@@ -7,12 +7,12 @@ import numpy as np
 
 from implicitda.models.arrays import Array, Mask, Sparse, as_finite, is_sparse, times
 from implicitda.models.errors import InputError, require
-from implicitda.models.functions import Asking, Batched, StateFunction
 from implicitda.models.observing.density import LogDensity, OwnDensity
 from implicitda.models.observing.distributions import Distribution, Poisson
 from implicitda.models.observing.likelihood import Likelihood, Reading
 from implicitda.models.observing.whitening import LinearObservation, Whitening
-from implicitda.models.timeline import Moment
+from implicitda.models.stepping.functions import Asking, Batched, StateFunction
+from implicitda.models.stepping.timeline import Moment
 from implicitda.models.uncertainty.factoring import as_compact_covariance
 
 _CACHED_PATTERNS = 32

@@ -15,8 +15,8 @@ from implicitda.models.arrays import (
     is_sparse,
 )
 from implicitda.models.errors import InputError, require
-from implicitda.models.functions import Asking, Batched, adapt
-from implicitda.models.timeline import Moment, Timeline
+from implicitda.models.stepping.functions import Asking, Batched, adapt
+from implicitda.models.stepping.timeline import Moment, Timeline
 from implicitda.models.uncertainty.factoring import (
     as_compact_covariance,
     as_rows,

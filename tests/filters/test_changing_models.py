@@ -190,7 +190,7 @@ def simulator(step, **more):
 
 
 @pytest.mark.statistical
-@pytest.mark.parametrize("filter", [*SAMPLERS[:2], LETKF(particles=2000)])
+@pytest.mark.parametrize("filter", [*SAMPLERS[:2], LETKF(particles=2000, inflation=1)])
 def test_step_that_draws_its_own_noise_is_run_repeatably(filter):
     model = simulator(lambda x, t, rng: x + rng.normal(size=x.shape), batched=True)
     stages = [(np.eye(1), 0, np.eye(1), np.eye(1), np.eye(1), np.array([z])) for z in (1.0, 3, 2)]

@@ -127,5 +127,5 @@ def test_user_hears_when_rank_drops_part_of_the_prior():
 def test_importing_filters_loads_no_pipeline_library():
     code = "import sys, implicitda.models, implicitda.filters; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert "implicitda.filters.sir" in loaded
+    assert "implicitda.filters.baselines.sir" in loaded
     assert not {"prefect", "dask", "distributed", "xarray", "jax"} & set(loaded)

@@ -20,7 +20,7 @@ from implicitda.models.builtin.geomagnetic.mirror import (
     multiplies_in_place,
     split,
 )
-from implicitda.models.dynamics import Tuned
+from implicitda.models.stepping.dynamics import Tuned
 
 # Rows in a block: few enough for the cache; more where BLAS copies the operator for each product;
 # and many where the operator itself does not fit in the cache.

@@ -174,7 +174,7 @@ def test_waiting_coordinator_leaves_the_cores_to_the_workers():
     assert len(polls) == 2
 
 
-@pytest.mark.parametrize("edit", ["filters/sir.py", "flows/clusters/release.py"])
+@pytest.mark.parametrize("edit", ["filters/baselines/sir.py", "flows/clusters/release.py"])
 def test_worker_with_another_implicitda_is_refused(tmp_path, edit):
     """One is a checkout with the same version number, and the other is older than the check."""
     other = tmp_path / "other/implicitda"

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from implicitda.models.arrays import Array
-from implicitda.models.timeline import Moment
+from implicitda.models.stepping.timeline import Moment
 
 _losses: ContextVar[list[str] | None] = ContextVar("losses", default=None)
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from implicitda.models.arrays import Array
 from implicitda.models.errors import InputError
-from implicitda.models.functions import Asking, Batched, differences
-from implicitda.models.timeline import Moment
+from implicitda.models.stepping.functions import Asking, Batched, differences
+from implicitda.models.stepping.timeline import Moment
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from implicitda.models.arrays import Array
-from implicitda.models.crew import Course, Crew
 from implicitda.models.errors import InputError, require
-from implicitda.models.timeline import Moment, Timeline
+from implicitda.models.stepping.crew import Course, Crew
+from implicitda.models.stepping.timeline import Moment, Timeline
 
 StateFunction = Callable[[Array, float], Array]
 """`(states (n, m), time) -> (n, ...)`."""
