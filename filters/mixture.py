@@ -73,14 +73,19 @@ class ImplicitMixture(GaussianMinimising):
         shorten = partial(self.shortened, is_linear=is_linear)
         parents = merge(belief, self._parent_count(belief), shorten, rng)
         parents = Belief(parents.centres, parents.weights, self.background(window, parents))
-        cost = ChildCost(window, parents, self._families(window, parents, is_linear, rng))
+        whole = Cost(window, parents.centres, parents.factors)
+        may_stay_whole = len(parents.weights) == 1 and (self.split == "auto" or self.particles == 1)
+        local = self.shortcut(whole, is_linear) if may_stay_whole else None
+        if local is None:
+            families = self._families(whole, parents, is_linear, rng)
+        else:
+            families = [Children.unsplit(whole.size)]
+        cost = ChildCost(window, parents, families)
         shares = cost.weights
 
         parts = blocks(len(shares), window, cost.size * len(window.offsets))
-        fits, iterations = zip(
-            *(self.fit(cost.take(np.arange(len(shares))[each]), is_linear, rng) for each in parts),
-            strict=True,
-        )
+        problems = (cost.take(np.arange(len(shares))[each]) for each in parts)
+        fits, iterations = zip(*(self.fit(e, is_linear, rng, local) for e in problems), strict=True)
         fit = LaplaceFit.joined(fits)
         weights, log_likelihood, lost = reweigh(shares, fit.log_evidence)
         forecast = Forecast.pooled(shares, fit.misfits, fit.responses)
@@ -108,12 +113,11 @@ class ImplicitMixture(GaussianMinimising):
         return isqrt(self.particles)
 
     def _families(
-        self, window: Window, parents: Belief, is_linear: bool, rng: np.random.Generator
+        self, whole: Cost, parents: Belief, is_linear: bool, rng: np.random.Generator
     ) -> list[Children]:
         count = len(parents.weights)
         extra = systematic(parents.weights, self.particles - count, rng.random())
         sizes = 1 + np.bincount(extra, minlength=count)
-        whole = Cost(window, parents.centres, parents.factors)
         families = [Children.unsplit(whole.size)] * count
         if self.split == "always":
             for parent in np.flatnonzero(sizes > 1).tolist():

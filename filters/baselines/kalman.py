@@ -10,8 +10,9 @@ from implicitda.filters.families.options import explained
 from implicitda.filters.innovations.forecast import Conditioned, Forecast
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.factors import compress
-from implicitda.filters.numerics.laplace import Quadratic, laplace_fit
+from implicitda.filters.numerics.laplace import laplace_fit
 from implicitda.filters.numerics.minimise import Minimum
+from implicitda.filters.numerics.quadratic import Quadratic
 from implicitda.filters.scanning.scan import Scan, scan
 from implicitda.filters.scanning.system import Observed
 from implicitda.filters.window import Window

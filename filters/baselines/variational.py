@@ -30,7 +30,7 @@ class WeakVariational(GaussianMinimising):
     ) -> Analysis:
         lumped = None if self._forced else _model_error(window, belief)
         cost = Cost(window, belief.centres, self.background(window, belief), lumped=lumped)
-        fit, iterations = self.fit(cost, is_linear, rng)
+        fit, iterations = self.fit(cost, is_linear, rng, self.shortcut(cost, is_linear))
         if not np.isfinite(fit.log_evidence[0]):
             raise DivergenceError("the trajectory blew up")
         beliefs = list(map(Belief.equally_weighted, fit.centres, fit.factors))

@@ -10,8 +10,9 @@ from implicitda.filters.belief import Belief
 from implicitda.filters.families.inflating import Inflating
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.factors import compress, compress_by_spectrum
-from implicitda.filters.numerics.laplace import LaplaceFit, Quadratic, laplace_fit
+from implicitda.filters.numerics.laplace import LaplaceFit, laplace_fit
 from implicitda.filters.numerics.minimise import Minimum, gauss_newton, lbfgs
+from implicitda.filters.numerics.quadratic import Quadratic
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
@@ -66,25 +67,31 @@ class GaussianMinimising(Minimising, Inflating):
         assert belief.factors is not None
         return self.fixed_inflation(window) * belief.factors if window.observed else belief.factors
 
+    def shortcut(self, cost: Cost, is_linear: bool) -> Quadratic | None:
+        """The minimum of a single F, if the filter tunes itself and F is nearly quadratic."""
+        if is_linear or not self.is_self_tuning or self.minimiser == "lbfgs":
+            return None
+        if self.max_iterations < 2:
+            return None
+        return Quadratic.by_leaping(cost.with_rough_curvature(), self.tolerance)
+
     def fit(
-        self, cost: Cost, is_linear: bool, rng: np.random.Generator
+        self, cost: Cost, is_linear: bool, rng: np.random.Generator, local: Quadratic | None
     ) -> tuple[LaplaceFit, Array]:
-        """The Gaussians at the minima, with their rows cut down, and the iterations taken."""
+        """The Gaussians at the minima, with their rows cut down, and the iterations taken.
+
+        `local` is what `shortcut` gave.
+        """
         tunes = self.is_self_tuning and not is_linear
-        cost = cost.with_rough_curvature() if tunes else cost
         if is_linear:
             found = gauss_newton(cost, self.tolerance, self.max_iterations, sketch=False)
-        elif tunes and self.minimiser == "gauss-newton":
-            found = gauss_newton(cost, self.tolerance, self.max_iterations, hasty=True)
-        else:
-            found = self.minimise(cost)
-        local = Quadratic.near(cost, found)
-        if found.is_early and not local.holds(cost, self.tolerance):
-            found = self.minimise(cost)
             local = Quadratic.near(cost, found)
+        elif local is None:
+            cost = cost.with_rough_curvature() if tunes else cost
+            local = Quadratic.near(cost, self.minimise(cost))
         fit = laplace_fit(cost, local, rng if tunes else None, is_free=not cost.window.observed)
-        factors = [self.shortened(rows, is_linear, found.is_early) for rows in fit.factors]
-        return replace(fit, factors=factors), found.iterations + found.is_early
+        factors = [self.shortened(rows, is_linear, local.is_nearly_exact) for rows in fit.factors]
+        return replace(fit, factors=factors), local.iterations
 
     def shortened(self, rows: Array, is_linear: bool, is_quadratic: bool = False) -> Array:
         if self.rank != "auto":

@@ -10,7 +10,7 @@ from implicitda.filters.belief import Belief
 from implicitda.filters.numerics.cost import Cost, Trajectory
 from implicitda.filters.numerics.curvature import Curvature
 from implicitda.filters.numerics.factors import stacked
-from implicitda.filters.numerics.nonlinearity import is_curved
+from implicitda.filters.numerics.nonlinearity import missed_by_a_line
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices
 
@@ -111,7 +111,7 @@ def paying_splits(
     A line must miss more than `threshold` of the variance, and the children must be much narrower
     than their parent. In many directions at once, a few children are not.
     """
-    parents = np.flatnonzero(is_curved(cost, threshold, rng) & (counts > 1))
+    parents = np.flatnonzero((missed_by_a_line(cost, rng) > threshold) & (counts > 1))
     if not parents.size:
         return {}
     part, found = cost.take(parents), {}

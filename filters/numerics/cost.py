@@ -96,11 +96,14 @@ class Cost:
         """Sweeps of many vectors go in single precision, where it pays. `gradient` stays exact."""
         rough = copy(self)
         if self.model.gains_by_single_precision and not self._noise_moves:
-            rows = np.vstack([self._factors[0], *self._noises[:1]])[None]
-            responses = (each.tangent(self.starts[:1], rows) for each in self.window.likelihoods)
-            square = self.window.length * sum(np.vdot(each, each) for each in responses)
+            square = self.window.length * np.sum(self.unmoved_response() ** 2)
             rough._precision = np.float32 if square < _SINGLE_PRECISION_LIMIT**2 else np.float64
         return rough
+
+    def unmoved_response(self) -> Array:
+        """`(q, K)`: the residuals' derivative along the first start's rows and one step's noise."""
+        rows = np.vstack([self._factors[0], *self._noises[:1]])[None]
+        return np.hstack([e.tangent(self.starts[:1], rows)[0] for e in self.window.likelihoods])
 
     def take(self, rows: Indices) -> Self:
         part = copy(self)

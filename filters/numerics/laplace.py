@@ -7,15 +7,11 @@ from itertools import repeat
 import numpy as np
 
 from implicitda.filters.belief import Belief, Link
-from implicitda.filters.numerics.cost import Cost, Trajectory
-from implicitda.filters.numerics.curvature import Curvature
+from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.factors import deviations, stacked
-from implicitda.filters.numerics.minimise import Minimum
 from implicitda.filters.numerics.nonlinearity import bent
-from implicitda.filters.numerics.sketch import with_residual
+from implicitda.filters.numerics.quadratic import Quadratic
 from implicitda.models.arrays import Array
-
-_GAIN_SHARE = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,40 +54,6 @@ class LaplaceFit:
         centres = [offsets + self.departures, *self.centres]
         origin, *beliefs = map(Belief, centres, repeat(weights), self.joint)
         return Link.chain(origin, beliefs, widening)
-
-
-@dataclass(frozen=True, eq=False)
-class Quadratic:
-    """F and the states by their derivatives `at` a point, with the Newton `step` and its `gain`."""
-
-    at: Trajectory
-    jacobian: Array
-    sensitivities: list[Array]
-    curvature: Curvature
-    step: Array
-    gain: Array
-    is_nearly_exact: bool
-
-    @classmethod
-    def near(cls, cost: Cost, found: Minimum) -> "Quadratic":
-        at = found.at
-        jacobian, sensitivities = cost.linearise(at)
-        if found.directions is None:
-            curvature = Curvature.of(jacobian)
-        else:
-            basis = with_residual(found.directions, at)
-            curvature = Curvature.of(basis @ jacobian).in_basis(basis)
-        step = curvature.newton_step(at.unknowns, at.residual)
-        gain = -np.vecdot(curvature.gradient(at.unknowns, at.residual), step) / 2
-        if not found.is_early:  # then the step is free, where it is short enough to go untried
-            step[~(gain < 1)], gain[~(gain < 1)] = 0.0, 0.0
-        return cls(at, jacobian, sensitivities, curvature, step, gain, found.is_early)
-
-    def holds(self, cost: Cost, tolerance: float) -> bool:
-        """Whether the step, once tried, gains what it should."""
-        gained = self.at.value - cost.run(self.at.unknowns + self.step).value
-        allowed = np.maximum(tolerance, _GAIN_SHARE * self.gain)
-        return bool((np.abs(gained - self.gain) < allowed).all())
 
 
 def laplace_fit(

@@ -25,11 +25,6 @@ _ROUNDING = 1e-13
 # changing: quasi-Newton steps on top of it finish for one adjoint sweep each.
 _SETTLED = 20.0
 _POLISH_MEMORY = 8
-# A step that gains this much, and what was predicted but for this share, shows F to be nearly
-# quadratic. What it missed is about what is left to gain.
-_LONG_STEP = 1e3
-_MISSED_SHARE = 1e-4
-_LEFT_TO_GAIN = 200.0
 
 
 @dataclass
@@ -37,14 +32,12 @@ class Minimum:
     """The best trajectory found (the paper's μ and φ), and the curvature of F near it.
 
     `directions` are those in which the residuals respond, where a sketch found them to be few.
-    One that `is_early` is still a Newton step away.
     """
 
     at: Trajectory
     curvature: Curvature
     iterations: Array
     directions: Array | None = None
-    is_early: bool = False
 
     @classmethod
     def starting(cls, cost: Cost) -> "Minimum":
@@ -101,13 +94,8 @@ def steepest_descent(cost: Cost, relative_change: float, max_iterations: int) ->
     return found
 
 
-def gauss_newton(
-    cost: Cost, tolerance: float, max_iterations: int, sketch: bool = True, hasty: bool = False
-) -> Minimum:
-    """Gauss-Newton with a line search, from the free run. A `sketch` may stand in for J.
-
-    A `hasty` search leaves the last step on a nearly quadratic F to its caller.
-    """
+def gauss_newton(cost: Cost, tolerance: float, max_iterations: int, sketch: bool = True) -> Minimum:
+    """Gauss-Newton with a line search, from the free run. A `sketch` may stand in for J."""
     found = Minimum.starting(cost)
     active = found.finite
     if not (active.size and cost.size and cost.window.observed):
@@ -127,11 +115,6 @@ def gauss_newton(
         taken = line_search(cost, found.at, active, step, slope)
         found.iterations[active] += 1
         predicted, gained = -slope / 2, at.value - found.at.value[active]
-        allowed = np.minimum(_MISSED_SHARE * predicted, _LEFT_TO_GAIN)
-        is_quadratic = (predicted > _LONG_STEP) & (np.abs(gained - predicted) < allowed)
-        if hasty and len(active) == len(settled) and is_quadratic.all():
-            found.is_early = True
-            return found
         unfinished = (predicted > tolerance) & (taken > 0)
         if (unfinished & (taken < 0.25)).any():
             found.directions = None  # the sketch may be what misleads these steps

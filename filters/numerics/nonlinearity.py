@@ -6,7 +6,6 @@ when the model is perfect. Here those terms are measured, so that they need no t
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from implicitda.filters.belief import Belief
 from implicitda.filters.numerics.cost import Cost
@@ -26,10 +25,6 @@ _FREE_MARGIN = 1.25
 _BLOWN_UP = 10.0
 _FORECAST_PROBES = 12
 _SLOPE_STEP = 0.05
-# Where states are costly, two probes that find a hundredth of the threshold settle the matter.
-_SMALL_STATE = 200
-_GLANCE_PROBES = 2
-_GLANCE_SHARE = 0.01
 
 
 def is_affine(window: Window, belief: Belief, rng: np.random.Generator) -> bool:
@@ -136,20 +131,14 @@ def _noise_like(rows: Array) -> Array:
     return np.asarray(2 * (1 - np.einsum("nij,nij->n", gram, gram) / total**2) ** 2)
 
 
-def is_curved(cost: Cost, threshold: float, rng: np.random.Generator) -> NDArray[np.bool_]:
-    """For each problem, whether a line misses more than `threshold` of the forecast's variance."""
+def missed_by_a_line(cost: Cost, rng: np.random.Generator) -> Array:
+    """For each problem, the share of the forecast's variance that its derivative misses.
+
+    It is the sum of that share in the last state, and in the residuals with their errors.
+    """
+    count, size = len(cost.starts), cost.model.size
     axes = np.sqrt(cost.size) * frame(_FORECAST_PROBES, cost.size, rng)
     draws = np.vstack([axes, -axes])[:_FORECAST_PROBES]
-    if cost.model.size > _SMALL_STATE:
-        glance = _missed_by_a_line(cost, draws[:_GLANCE_PROBES])
-        if (glance < _GLANCE_SHARE * threshold).all():
-            return glance > threshold
-    return _missed_by_a_line(cost, draws) > threshold
-
-
-def _missed_by_a_line(cost: Cost, draws: Array) -> Array:
-    """The sum of that share in the last state, and in the residuals with their errors."""
-    count, size = len(cost.starts), cost.model.size
     points = np.vstack([np.zeros(cost.size), draws, _SLOPE_STEP * draws])
     states, residuals = cost.outcomes(np.broadcast_to(points, (count, *points.shape)))
     outcomes = np.concatenate([states[-1], residuals], axis=2)

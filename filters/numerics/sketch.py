@@ -17,6 +17,8 @@ _FIRST_PROBES = 32
 _SPARE_PROBES = 3
 # In observation standard deviations. Less than this bends F by under 1% of what the prior does.
 _NEGLIGIBLE = 0.1
+# The same for each of many rows, and the size up to which a Gram matrix can show so little.
+_NEGLIGIBLE_ROW, _GRAM_LIMIT = 0.02, 1e10
 
 
 @lru_cache(maxsize=4)
@@ -29,11 +31,7 @@ def responsive_directions(cost: Cost, at: Trajectory) -> Array | None:
     """Orthonormal rows `(q, K)` in which the first problem's residuals respond, if they are few."""
     first = np.arange(1)
     count, response = _FIRST_PROBES, np.zeros((0, cost.window.observed))
-    while (
-        cost.has_adjoint
-        and 2 * count <= cost.window.observed
-        and 2 * count * cost.window.length <= cost.forward_work
-    ):
+    while _pays(cost, count):
         more = _probes(count, cost.size)[:, len(response) :]
         response = np.vstack([response, cost.take(first).push(at.take(first), more)[0]])
         if not np.isfinite(response).all():
@@ -43,6 +41,34 @@ def responsive_directions(cost: Cost, at: Trajectory) -> Array | None:
             return directions[sizes >= _NEGLIGIBLE]
         count *= 2
     return None
+
+
+def guessed_directions(cost: Cost) -> Array | None:
+    """The same for no sweep: what the last data narrowed, and the noise, will respond again."""
+    if not _pays(cost, _FIRST_PROBES):
+        return None
+    directions = spanning_directions(cost.unmoved_response())
+    return directions if directions is not None and _pays(cost, len(directions)) else None
+
+
+def spanning_directions(response: Array) -> Array | None:
+    """Orthonormal rows that hold all that matters of `response` `(q, K)`, if rounding allows."""
+    # scipy.linalg is slow to import, and most commands never get here.
+    from scipy.linalg.lapack import dpstrf
+
+    gram = response @ response.T
+    if not _NEGLIGIBLE < np.trace(gram) < _GRAM_LIMIT:
+        return None
+    _, order, rank, _ = dpstrf(gram, tol=_NEGLIGIBLE_ROW**2)
+    return np.linalg.qr(response[order[:rank] - 1].T).Q.T
+
+
+def _pays(cost: Cost, count: int) -> bool:
+    return (
+        cost.has_adjoint
+        and 2 * count <= cost.window.observed
+        and 2 * count * cost.window.length <= cost.forward_work
+    )
 
 
 def curvature_at(cost: Cost, at: Trajectory, directions: Array | None = None) -> Curvature:

@@ -205,7 +205,7 @@ def test_last_step_that_does_not_gain_what_it_should_is_not_trusted():
         step=lambda x, t: x,
         observation=observation,
         observation_covariance=1.0,
-        initial_mean=[0.0],
+        initial_mean=np.zeros(70),
         initial_covariance=1e6,
     )
     grid = np.linspace(1000.0, 1000.35, 10_001)
