@@ -1,6 +1,6 @@
 """Measure implicitda beside its peers. Run it on an idle machine.
 
-uv run benchmarks/run.py                # speed and scaling, about 5 minutes
+uv run benchmarks/run.py                # speed, linear and scaling, about 10 minutes
 uv run benchmarks/run.py paper kills    # the long ones
 uv run benchmarks/run.py scoreboard     # accuracy; rewrites the tables in docs/scoreboard.md
 """
@@ -53,7 +53,7 @@ def main() -> None:
             parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(parts)}")
         kernels = {each.get("architecture", each["prefix"]) for each in threadpool_info()}
         print(f"BLAS kernels: {', '.join(sorted(kernels))}\n")
-        for name in options.parts or ["speed", "scaling"]:
+        for name in options.parts or ["speed", "linear", "scaling"]:
             parts[name]()
 
 

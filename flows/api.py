@@ -117,14 +117,13 @@ def launch(
 
         check_queue(request.profile)
     if prefect:
-        from implicitda.flows.orchestration import run_flow
+        from implicitda.flows.server import early_server
 
-        run_flow(
-            request,
-            _parameter(study),
-            out=str(out),
-            **options | {"cluster": _parameter(options["cluster"])},
-        )
+        options |= {"out": str(out), "cluster": _parameter(options["cluster"])}
+        with early_server() as server:
+            from implicitda.flows.orchestration import run_flow
+
+            run_flow(request, _parameter(study), server, **options)
     else:
         from implicitda.flows.execute import Runner
 

@@ -26,7 +26,7 @@ def set_defaults(*settings: dict[str, str]) -> None:
 
 def collect_garbage_seldom() -> None:
     """For our own processes. At Python's usual rate it is a third of the time that imports take."""
-    gc.set_threshold(50_000)
+    gc.set_threshold(10_000)
 
 
 @contextmanager

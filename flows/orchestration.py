@@ -33,7 +33,7 @@ from implicitda.flows.environment import prefect_was_lost
 from implicitda.flows.execute import BareBackend, Runner
 from implicitda.flows.monitoring import Monitor
 from implicitda.flows.request import Request, make_request
-from implicitda.flows.server import is_reachable, prefect_api
+from implicitda.flows.server import Server, is_reachable, prefect_api
 from implicitda.models.errors import InputError
 from implicitda.pipeline.batches.writer import BatchError
 from implicitda.pipeline.config.validation import describe_exception
@@ -281,12 +281,12 @@ _FLOWS: dict[str, Callable[..., State[Any]]] = {
 }
 
 
-def run_flow(request: Request, config: object, **parameters: Any) -> None:
+def run_flow(request: Request, config: object, early: Server | None, **parameters: Any) -> None:
     """Run a flow in this process, on the configured Prefect server or on a temporary one."""
     local = _Local(request, ExitStack())
     token = _local.set(local)
     try:
-        with prefect_api(temporary=True), local.afterwards:
+        with prefect_api("temporary", early=early), local.afterwards:
             _FLOWS[request.draft.work.kind](config, **parameters, return_state=True).result()
     except Exception as error:
         if local.state is None:

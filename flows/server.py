@@ -10,17 +10,19 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass
 from pkgutil import resolve_name
-from typing import Any
+from typing import IO, Any, Literal
 from urllib.parse import urlsplit
 
 import httpx
-from prefect.settings import PREFECT_API_URL, PREFECT_UI_URL, temporary_settings
 
 from implicitda.flows import console
 from implicitda.models.errors import InputError
 from implicitda.pipeline.store.folder import RunError
+
+Lifetime = Literal["temporary", "lasting"]
 
 _START_SECONDS = 300
 _STOP_SECONDS = 20
@@ -37,10 +39,49 @@ def is_reachable(api: str) -> bool:
     return True
 
 
+@dataclass(frozen=True)
+class Server:
+    """One of our own, which may still be starting."""
+
+    address: str
+    process: "subprocess.Popen[bytes]"
+    log: IO[bytes]
+
+    def wait(self) -> None:
+        deadline = time.monotonic() + _START_SECONDS
+        while not is_reachable(f"{self.address}/api"):
+            if self.process.poll() is not None or time.monotonic() > deadline:
+                self.log.seek(0)
+                reason = self.log.read().decode(errors="replace").strip().rpartition("\n")[2]
+                raise RunError(f"the Prefect server did not start ({reason}); try --no-prefect")
+            time.sleep(0.25)
+
+    def stop(self) -> None:
+        assert self.process.stdin is not None
+        self.process.stdin.close()
+        try:
+            self.process.wait(_STOP_SECONDS)
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+
+
+def early_server() -> AbstractContextManager[Server | None]:
+    """A temporary server, if one is likely to be needed. It starts while we import Prefect."""
+    if os.environ.get("PREFECT_API_URL"):
+        return nullcontext()
+    return _server("127.0.0.1", 0, "temporary")
+
+
 @contextmanager
-def prefect_api(*, temporary: bool, host: str = "127.0.0.1", port: int = 0) -> Iterator[str]:
-    """Yield the API's address. A `temporary` server has a database that goes with it."""
+def prefect_api(
+    lifetime: Lifetime, host: str = "127.0.0.1", port: int = 0, early: Server | None = None
+) -> Iterator[str]:
+    """Yield the API's address. A temporary server has a database that goes with it."""
+    from prefect.settings import PREFECT_API_URL, PREFECT_UI_URL, temporary_settings
+
     if configured := PREFECT_API_URL.value():
+        if early:
+            early.stop()
         if not is_reachable(configured):
             raise RunError(
                 f"the configured Prefect API, {configured}, does not answer; start it, unset "
@@ -48,16 +89,16 @@ def prefect_api(*, temporary: bool, host: str = "127.0.0.1", port: int = 0) -> I
             )
         yield configured
         return
-    port = _free_port(host, port)
-    address = f"http://{'127.0.0.1' if host == '0.0.0.0' else host}:{port}"
-    api = f"{address}/api"
-    console.output.print("Starting a Prefect server...")
-    settings: dict[Any, str] = {PREFECT_API_URL: api, PREFECT_UI_URL: address}
-    with _server(host, port, api, temporary), temporary_settings(settings):
-        try:
-            yield api
-        finally:
-            _drain_queues(_STOP_SECONDS if is_reachable(api) else 0)
+    with nullcontext(early) if early else _server(host, port, lifetime) as server:
+        console.output.print("Starting a Prefect server...")
+        server.wait()
+        api = f"{server.address}/api"
+        settings: dict[Any, str] = {PREFECT_API_URL: api, PREFECT_UI_URL: server.address}
+        with temporary_settings(settings):
+            try:
+                yield api
+            finally:
+                _drain_queues(_STOP_SECONDS if is_reachable(api) else 0)
 
 
 def _drain_queues(seconds: float = _STOP_SECONDS) -> None:
@@ -81,7 +122,8 @@ def _free_port(host: str, port: int) -> int:
 
 
 @contextmanager
-def _server(host: str, port: int, api: str, temporary: bool) -> Iterator[None]:
+def _server(host: str, port: int, lifetime: Lifetime) -> Iterator[Server]:
+    port = _free_port(host, port)
     command = [sys.executable, "-P", "-m", "implicitda.flows.server_process", host, str(port)]
     # The UI finds the API beside itself, so that it also works through an SSH tunnel.
     environment = {"PREFECT_SERVER_UI_API_URL": "/api"} | dict(os.environ)
@@ -89,7 +131,7 @@ def _server(host: str, port: int, api: str, temporary: bool) -> Iterator[None]:
         tempfile.TemporaryFile() as log,
         # Its own session keeps Ctrl-C from it until the flow has recorded its end.
         subprocess.Popen(
-            [*command, "temporary" if temporary else "lasting"],
+            [*command, lifetime],
             stdin=subprocess.PIPE,
             stdout=log,
             stderr=log,
@@ -97,19 +139,8 @@ def _server(host: str, port: int, api: str, temporary: bool) -> Iterator[None]:
             start_new_session=True,
         ) as process,
     ):
+        server = Server(f"http://{'127.0.0.1' if host == '0.0.0.0' else host}:{port}", process, log)
         try:
-            deadline = time.monotonic() + _START_SECONDS
-            while not is_reachable(api):
-                if process.poll() is not None or time.monotonic() > deadline:
-                    log.seek(0)
-                    reason = log.read().decode(errors="replace").strip().rpartition("\n")[2]
-                    raise RunError(f"the Prefect server did not start ({reason}); try --no-prefect")
-                time.sleep(0.25)
-            yield
+            yield server
         finally:
-            assert process.stdin is not None
-            process.stdin.close()
-            try:
-                process.wait(_STOP_SECONDS)
-            except subprocess.TimeoutExpired:
-                process.kill()
+            server.stop()

@@ -16,7 +16,7 @@ _POLL_SECONDS = 2
 
 def serve_deployments(host: str, port: int, cluster: str) -> None:
     """Blocks until interrupted. `cluster` is the profile of the `slurm` deployment."""
-    with prefect_api(temporary=False, host=host, port=port) as api:
+    with prefect_api("lasting", host, port) as api:
         deployments = [
             _deployment(study_flow, "local"),
             _deployment(study_flow, "slurm", study="paper", out="results/paper", cluster=cluster),

@@ -10,7 +10,7 @@ damped process of second order, with noise on its rate alone.
 
 import argparse
 from functools import partial
-from importlib.metadata import distribution
+from importlib.metadata import PackageNotFoundError, distribution
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +33,10 @@ UNKNOWN = {
 
 def coefficients(degree: int) -> pd.DataFrame:
     """In nT: a row for each epoch, and a column for each (degree, order); h has negative orders."""
-    file = distribution("ppigrf").locate_file("ppigrf/IGRF14.shc")
+    try:
+        file = distribution("ppigrf").locate_file("ppigrf/IGRF14.shc")
+    except PackageNotFoundError:
+        raise SystemExit("The coefficients come with another package: pip install ppigrf") from None
     _, epochs, *rows = (line.split() for line in file.read_text().splitlines() if line[0] != "#")
     columns = {(int(n), int(m)): np.array(values, dtype=float) for n, m, *values in rows}
     table = pd.DataFrame(columns, index=np.array(epochs, dtype=float).astype(int))

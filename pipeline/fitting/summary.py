@@ -15,6 +15,7 @@ from implicitda.pipeline.store.layout import Record, labels
 
 _NOISY = 2.0
 _LARGEST_R_HAT, _FEWEST_EFFECTIVE = 1.02, 100
+_STRAYED = 1e3  # widths of the profile interval
 # A profile is flat where it has fallen by less than this.
 _FLAT = 0.002
 
@@ -170,10 +171,17 @@ def _of_search(
 
 def _of_chains(result: xr.Dataset) -> Iterator[str]:
     fewest = np.minimum(result["ess_bulk"].to_numpy(), result["ess_tail"].to_numpy())
-    for name, ratio, size in zip(
-        result["parameter"].values, result["r_hat"].values, fewest, strict=True
-    ):
-        if ratio > _LARGEST_R_HAT or size < _FEWEST_EFFECTIVE:
+    reach = abs(result["samples"] - result["estimate"]).max(["chain", "draw"]).to_numpy()
+    width = (result["upper"] - result["lower"]).to_numpy()
+    names, ratios = result["parameter"].values, result["r_hat"].values
+    for name, ratio, size, far, wide in zip(names, ratios, fewest, reach, width, strict=True):
+        is_unmixed = ratio > _LARGEST_R_HAT or size < _FEWEST_EFFECTIVE
+        if far > _STRAYED * wide or (is_unmixed and np.isinf(wide)):
+            yield (
+                f"the chains ran far away in {name}, as they do where the likelihood levels off "
+                "and the prior is flat. Give it both bounds, or a normal or log-normal prior"
+            )
+        elif is_unmixed:
             yield (
                 f"the chains have not mixed in {name}: R-hat is {ratio:.3f}, and the effective "
                 f"size {size:.0f}. Raise draws, or use more particles or a narrower prior"

@@ -91,8 +91,7 @@ def histograms(drawing: Drawing) -> Iterator[Plate]:
             each.locator_params(axis="y", integer=True)
             each.set_title(literal(condition), fontsize=10)
             logarithmic(each.xaxis)
-    distinct = {drawing.label(row): row for row in shown}
-    drawing.cell_legend(figure, list(distinct.values()))
+    drawing.cell_legend(figure, shown)
     yield Plate(
         "histograms", figure, "Errors over the twins, for each filter at its most particles."
     )

@@ -29,7 +29,17 @@ class Drawing:
         return _joined(self.results.name(row), self.results.faults(row))
 
     def cell_legend(self, figure: Figure, rows: Sequence[int], *more: Any) -> None:
-        entries = [(self.label(row), self.style(row, marker="")) for row in rows]
+        """Cells that differ only in their condition share an entry, and add up their faults."""
+        alike: dict[str, list[int]] = {}
+        for row in rows:
+            alike.setdefault(self.results.name(row), []).append(row)
+        entries = [
+            (
+                _joined(name, describe_faults(self.results.cells.loc[same])),
+                self.style(same[0], marker=""),
+            )
+            for name, same in alike.items()
+        ]
         legend(figure, [*more, *entries], _LONGEST_LABEL)
 
     def series_legend(self, figure: Figure, cells: pd.DataFrame) -> None:

@@ -198,3 +198,17 @@ def test_geomagnetic_parameters_are_recovered():
 def test_bad_parameters_are_refused(unknown, words):
     with pytest.raises(InputError, match=words):
         fit(level, "kalman", [1.0, 2.0], unknown)
+
+
+@pytest.mark.filterwarnings("ignore::implicitda.pipeline.FitWarning")
+def test_improper_posterior_is_named():
+    def fading(time=1.0):
+        known = {"observation": 1, "observation_covariance": 1, "initial_mean": 0}
+        decay = np.exp(-1 / time)
+        return linear(transition=decay, noise_covariance=1, initial_covariance=1, **known)
+
+    values = [3.0, 4.0, 0.5, 0.0, 3.0, 1.0, -2.0, 0.0, 2.0, -1.0, -3.0, 0.5]
+    with pytest.warns(FitWarning, match="ran far away in time"):
+        fit(
+            fading, "kalman", values, {"time": POSITIVE}, starts=1, mcmc={"chains": 2, "draws": 300}
+        )
