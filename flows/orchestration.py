@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from distributed import Future
-from prefect import State, artifacts, flow, get_run_logger, task
+from prefect import State, artifacts, flow, get_client, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
-from prefect.events import emit_event
+from prefect.events import Event
 from prefect.exceptions import FailedRun
 from prefect.logging import get_logger
 from prefect.runtime import flow_run
@@ -178,14 +178,20 @@ def _explain_failure(reason: str) -> None:
         "prefect.resource.id": f"implicitda.failure.{flow_run.id}",
         "prefect.resource.name": escape(" ".join(reason.split())[:_LONGEST_REASON]),
     }
-    run = {"prefect.resource.id": f"prefect.flow-run.{flow_run.id}"}
-    emit_event(
-        "implicitda.stopped", resource, related=[run | {"prefect.resource.role": "flow-run"}]
-    )
-    # The engine would log any failed state as an unexpected exception, with its traceback.
+    run = {
+        "prefect.resource.id": f"prefect.flow-run.{flow_run.id}",
+        "prefect.resource.role": "flow-run",
+    }
+    event = {"event": "implicitda.stopped", "resource": resource, "related": [run]}
+    # The engine would log a failed state as an unexpected exception, with its traceback.
     get_logger("flow_runs").addFilter(
         lambda record: not (record.exc_info and isinstance(record.exc_info[1], FailedRun))
     )
+    # A queued event might arrive after the final state, when the watcher has left.
+    with get_client(sync_client=True) as client:
+        client.request(
+            "POST", "/events", json=[Event.model_validate(event).model_dump(mode="json")]
+        )
 
 
 def _run(kind: str, *arguments: Any) -> State[Any]:

@@ -69,9 +69,8 @@ class GaussianMinimising(Minimising, Inflating):
 
     def shortcut(self, cost: Cost, is_linear: bool) -> Quadratic | None:
         """The minimum of a single F, if the filter tunes itself and F is nearly quadratic."""
-        if is_linear or not self.is_self_tuning or self.minimiser == "lbfgs":
-            return None
-        if self.max_iterations < 2:
+        may_leap = self.is_self_tuning and self.minimiser != "lbfgs" and self.max_iterations > 1
+        if is_linear or not may_leap:
             return None
         return Quadratic.by_leaping(cost.with_rough_curvature(), self.tolerance)
 

@@ -1,6 +1,5 @@
 """The `implicitda` command. Imports are late, so that help and errors are quick."""
 
-import gc
 import os
 import signal
 import sys
@@ -228,7 +227,6 @@ def main() -> None:
     try:
         _run_app()
     except SystemExit as exit:
-        gc.freeze()  # or Python walks through all that was imported, as it ends
         if prefect_was_lost.is_set():
             sys.stdout.flush()
             os._exit(int(exit.code or 0))

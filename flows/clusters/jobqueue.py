@@ -145,4 +145,10 @@ def queue_cluster(watch: JobWatch, demand: Callable[[], int]) -> Iterator[Any]:
     ) as cluster:
         cluster.adapt(Adaptive=ByDemand, minimum=0, maximum=profile.workers)
         watch.cluster = cluster
-        yield cluster
+        try:
+            yield cluster
+        finally:
+            # dask-jobqueue leaves the keys' files to the garbage collector.
+            for name in ("_job_key", "_job_cert", "_job_ca_file"):
+                if file := getattr(cluster, name, None):
+                    file.close()
