@@ -36,6 +36,7 @@ from implicitda.models.stepping.crew import Crew
 from implicitda.models.stepping.dynamics import Dynamics, Unchanging
 from implicitda.models.stepping.functions import Batched, StateFunction
 from implicitda.models.stepping.timeline import Inputs, Timeline
+from implicitda.models.stepping.tuned import Tuned
 from implicitda.models.uncertainty.noise import Constant, Noise, NoiseLike
 from implicitda.models.uncertainty.prior import Gaussian, Prior
 from implicitda.models.uncertainty.rows import DenseRows, Rows
@@ -224,8 +225,10 @@ class Model:
         return self._noise.depends_on_state
 
     @property
-    def gains_by_single_precision(self) -> bool:
-        return type(self) is Model and self._dynamics.keeps_precision
+    def tuned(self) -> Tuned | None:
+        """What takes many steps at once, if the step is such a one and the noise suits it."""
+        suits = self.has_constant_noise and isinstance(self._first_noise, DenseRows)
+        return self._dynamics.tuned if suits and type(self) is Model else None
 
     @property
     def has_constant_noise(self) -> bool:

@@ -1,13 +1,12 @@
 """Many states through many steps: block by block here, or by the model's crew, to the same bits."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
 from implicitda.models.stepping.crew import Course, Crew
-from implicitda.models.stepping.dynamics import Tuned
 
 _FEWEST_ROWS = 40
 _LARGE = 5000
@@ -25,16 +24,18 @@ def noisy_run(model: Model, states: Array, steps: range, rng: np.random.Generato
         return crew.run(_noisy_courses(model, states, steps, rng), len(states))
     if crew and not model.draws_own_noise:
         return _step_by_step(model, states, steps, rng)
+    if model.tuned and len(states):
+        courses = _noisy_courses(model, states, steps, rng)
+        return np.vstack([each.run(model.step.call, model.tuned) for each in courses])
     result = np.empty_like(states)
     # Each block takes all its steps while it is in cache.
     for rows, own in _noisy_blocks(model, len(states), rng):
         block = states[rows]
-        if own is None and len(block) <= block_rows(model):
-            for index in steps:
+        for index in steps:
+            if own is None:
                 block = model.noisy_step(block, index, rng)
-        else:
-            for index, normals in zip(steps, _increments(model, block, steps, rng), strict=True):
-                block = model.advance(block, index, normals, own)
+            else:
+                block = model.advance(block, index, _normals(model, block, rng), own)
         result[rows] = block
     return result
 
@@ -70,25 +71,9 @@ def _noisy_blocks(
 ) -> Iterator[tuple[slice, np.random.Generator | None]]:
     """A step that draws gets a generator for each block, so that none waits for another."""
     draws = "rng" in model.step.asking.wants
-    size = 1 if draws and model.step.loops else block_rows(model) * _blocks_at_once(model)
+    size = 1 if draws and model.step.loops else block_rows(model)
     for rows in _blocks(count, size):
         yield rows, np.random.default_rng(rng.integers(2**63)) if draws else None
-
-
-def _blocks_at_once(model: Model) -> int:
-    wanted = Tuned.rows_wanted_by(model.step.asking.function) if type(model) is Model else 0
-    return max(wanted // block_rows(model), 1)
-
-
-def _increments(
-    model: Model, states: Array, steps: range, rng: np.random.Generator
-) -> Iterable[Array]:
-    """Each step's normals. They are drawn block by block, however many blocks step at once."""
-    blocks = [states[rows] for rows in _blocks(len(states), block_rows(model))]
-    if len(blocks) == 1:
-        return (_normals(model, states, rng) for _ in steps)
-    shapes = [(len(steps), len(each), model.rank) for each in blocks]
-    return np.concatenate([rng.standard_normal(shape) for shape in shapes], axis=1)
 
 
 def _normals(model: Model, block: Array, rng: np.random.Generator) -> Array:
@@ -98,11 +83,25 @@ def _normals(model: Model, block: Array, rng: np.random.Generator) -> Array:
 def _noisy_courses(
     model: Model, states: Array, steps: range, rng: np.random.Generator
 ) -> Iterator[Course]:
+    if model.tuned:
+        yield from _tuned_courses(model, model.tuned.rows, states, steps, rng)
+        return
     for rows, own in _noisy_blocks(model, len(states), rng):
         block, moments = states[rows], [model.timeline.at(i)._replace(rng=own) for i in steps]
-        pairs = zip(steps, _increments(model, block, steps, rng), strict=True)
-        forcing = (model.noise_at(block, index).times(normals) for index, normals in pairs)
-        yield Course(block, moments, np.array(list(forcing)) if model.rank else None)
+        forcing = [model.noise_at(block, i).times(_normals(model, block, rng)) for i in steps]
+        yield Course(block, moments, np.array(forcing) if model.rank else None)
+
+
+def _tuned_courses(
+    model: Model, wanted: int, states: Array, steps: range, rng: np.random.Generator
+) -> Iterator[Course]:
+    """The normals are drawn block by block as for any step, however many blocks go at once."""
+    size, moments = block_rows(model), [model.timeline.at(index) for index in steps]
+    for rows in _blocks(len(states), size * max(wanted // size, 1)):
+        block = states[rows]
+        shapes = [(len(steps), len(block[each]), model.rank) for each in _blocks(len(block), size)]
+        normals = np.concatenate([rng.standard_normal(shape) for shape in shapes], axis=1)
+        yield Course(block, moments, normals, model.noise_rows(block, steps.start))
 
 
 def _step_by_step(model: Model, states: Array, steps: range, rng: np.random.Generator) -> Array:

@@ -14,7 +14,7 @@ Shapes: n problems, d unknowns, K residuals, m state variables, q vectors.
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Self
 
 import numpy as np
@@ -91,11 +91,15 @@ class Cost:
         # A certain start takes the same first step whatever the unknowns are.
         fixed = self._start_rank == 0 and window.length > 0
         self._first = self.model.advance(starts, window.start) if fixed else None
+        self._tuned = self.model.tuned
+        # A tuned model goes from one observation to the next in one call; others, step by step.
+        stops = {0, int(fixed), *window.offsets} if self._tuned else range(window.length + 1)
+        self._legs = list(pairwise([0, *sorted(stops)]))
 
     def with_rough_curvature(self) -> Self:
         """Sweeps of many vectors go in single precision, where it pays. `gradient` stays exact."""
         rough = copy(self)
-        if self.model.gains_by_single_precision and not self._noise_moves:
+        if self._tuned:
             square = self.window.length * np.sum(self.unmoved_response() ** 2)
             rough._precision = np.float32 if square < _SINGLE_PRECISION_LIMIT**2 else np.float64
         return rough
@@ -122,13 +126,18 @@ class Cost:
         window = self.window
         path = np.empty((len(unknowns), window.length + 1, self.model.size))
         path[:, 0] = self.starts + self._start_shift(unknowns[:, None])[:, 0]
-        for offset in range(window.length):
-            if offset == 0 and self._first is not None:
+        for first, last in self._legs[1:]:
+            states = path[:, first]
+            if first == 0 and self._first is not None:
                 stepped = self._first
+            elif self._tuned:
+                noise = self._noise_over(unknowns, first, last)
+                self._tuned.run(states, *noise, path[:, first + 1 : last + 1])
+                continue
             else:
-                stepped = self.model.advance(path[:, offset], window.start + offset)
-            forcing = self._forcing(path[:, offset], offset, unknowns[:, None])[:, 0]
-            np.add(stepped, forcing, out=path[:, offset + 1])
+                stepped = self.model.advance(states, window.start + first)
+            forcing = self._forcing(states, first, unknowns[:, None])[:, 0]
+            np.add(stepped, forcing, out=path[:, last])
         residual = np.hstack(
             [each.residual(path[:, offset]) for offset, (each, _) in self._observed.items()]
         )
@@ -140,16 +149,19 @@ class Cost:
         shape = (*points.shape[:2], -1)
         states: Array = self.starts[:, None] + self._start_shift(points)
         observed, residuals = [], []
-        for offset in range(self.window.length + 1):
+        for first, last in self._legs:
             flat = states.reshape(-1, self.model.size)
-            if offset > 0:
-                stepped = self.model.advance(flat, self.window.start + offset - 1)
+            if last and self._tuned:
+                noise = self._noise_over(points.reshape(len(flat), -1), first, last)
+                states = self._tuned.run(flat, *noise).reshape(shape)
+            elif last:
+                stepped = self.model.advance(flat, self.window.start + first)
                 if self._rank:
                     each = points.reshape(len(flat), 1, -1)
-                    stepped = stepped + self._forcing(flat, offset - 1, each)[:, 0]
+                    stepped = stepped + self._forcing(flat, first, each)[:, 0]
                 states = stepped.reshape(shape)
-            if offset in self._observed:
-                likelihood = self._observed[offset][0]
+            if last in self._observed:
+                likelihood = self._observed[last][0]
                 residual = likelihood.residual(states.reshape(flat.shape))
                 observed.append(states)
                 residuals.append(residual.reshape(*shape[:2], likelihood.size))
@@ -162,15 +174,17 @@ class Cost:
         """The residuals' derivative along `(n, q, d)` directions: one tangent sweep."""
         result = np.empty((*directions.shape[:2], self.window.observed))
         moved = self._start_shift(directions)
-        for offset in range(self.window.length + 1):
-            if offset > 0:
-                if offset > 1 or self._start_rank:
-                    moved = self._tangent(at, offset - 1, moved)
-                forcing = self._forcing(at.path[:, offset - 1], offset - 1, directions)
+        for first, last in self._legs:
+            if self._carries(last) and self._tuned:
+                noise = self._noise_over(directions, first, last)
+                moved = self._tuned.push(at.path[:, first:last], self._swept(moved), *noise)
+            elif last:
+                moved = self._tangent(at, first, moved) if self._carries(last) else moved
+                forcing = self._forcing(at.path[:, first], first, directions)
                 moved = np.add(moved, forcing, dtype=self._precision)
-            if offset in self._observed:
-                likelihood, rows = self._observed[offset]
-                result[..., rows] = likelihood.tangent(at.path[:, offset], moved)
+            if last in self._observed:
+                likelihood, rows = self._observed[last]
+                result[..., rows] = likelihood.tangent(at.path[:, last], moved)
         return result
 
     def pull(self, at: Trajectory, covectors: Array) -> Array:
@@ -179,15 +193,20 @@ class Cost:
             return covectors @ Cost.linearise(self, at)[0]
         result = np.empty((*covectors.shape[:2], self.size))
         pulled: Array = np.zeros((*covectors.shape[:2], self.model.size))
-        for offset in range(self.window.length, -1, -1):
-            if offset in self._observed:
-                likelihood, rows = self._observed[offset]
-                pulled = pulled + likelihood.adjoint(at.path[:, offset], covectors[..., rows])
-            if offset > 0:
-                result[..., self._noise_of(offset - 1)] = times(pulled, self._noises[offset - 1].T)
-                if offset > 1 or self._start_rank:
-                    index = self.window.start + offset - 1
-                    pulled = self.model.adjoint(at.path[:, offset - 1], index, self._swept(pulled))
+        for first, last in reversed(self._legs):
+            if last in self._observed:
+                likelihood, rows = self._observed[last]
+                pulled = pulled + likelihood.adjoint(at.path[:, last], covectors[..., rows])
+            columns = self._noise_of(first, last)
+            if self._carries(last) and self._tuned:
+                path = at.path[:, first:last]
+                pulled, by_noise = self._tuned.pull(path, self._swept(pulled), self._noises[0])
+                result[..., columns] = by_noise.reshape(result[..., columns].shape)
+            elif last:
+                result[..., columns] = times(pulled, self._noises[first].T)
+                if self._carries(last):
+                    index = self.window.start + first
+                    pulled = self.model.adjoint(at.path[:, first], index, pulled)
         result[..., : self._start_rank] = pulled @ self._factors.mT
         return result
 
@@ -231,9 +250,17 @@ class Cost:
     def _start_shift(self, vectors: Array) -> Array:
         return vectors[..., : self._start_rank] @ self._factors
 
-    def _noise_of(self, offset: int) -> slice:
-        first = self._start_rank + offset * self._rank
-        return slice(first, first + self._rank)
+    def _carries(self, last: int) -> bool:
+        """Whether the steps that end at `last` start from a state that the unknowns move."""
+        return last > (self._start_rank == 0)
+
+    def _noise_of(self, first: int, last: int) -> slice:
+        return slice(self._start_rank + first * self._rank, self._start_rank + last * self._rank)
+
+    def _noise_over(self, vectors: Array, first: int, last: int) -> tuple[Array, Array]:
+        """The normals `(..., steps, rank)` among `vectors`, and the rows that they weigh."""
+        shape = *vectors.shape[:-1], last - first, self._rank
+        return vectors[..., self._noise_of(first, last)].reshape(shape), self._noises[0]
 
     def _noise_rows(self, states: Array, offset: int) -> Array:
         if not self._rank:
@@ -245,7 +272,8 @@ class Cost:
 
     def _forcing(self, states: Array, offset: int, vectors: Array) -> Array:
         """The noise of a step from `states`, for `(n, q, d)` values of the unknowns."""
-        increments, rows = vectors[..., self._noise_of(offset)], self._noise_at(states, offset)
+        increments = vectors[..., self._noise_of(offset, offset + 1)]
+        rows = self._noise_at(states, offset)
         return increments @ rows if self._noise_moves else times(increments, rows)
 
     def _increments(self, at: Trajectory) -> Array:

@@ -11,19 +11,26 @@ import numpy as np
 
 from implicitda.models.arrays import Array
 from implicitda.models.stepping.timeline import Moment
+from implicitda.models.stepping.tuned import Tuned
 
 _losses: ContextVar[list[str] | None] = ContextVar("losses", default=None)
 
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """`states` `(n, m)` take a step at each of `moments`, and then gain that step's `forcing`."""
+    """`states` `(n, m)` take a step at each of `moments`, and then gain that step's `forcing`.
+
+    For a tuned step, `forcing` has the normals for the rows `noise`.
+    """
 
     states: Array
     moments: Sequence[Moment]
     forcing: Array | None = None
+    noise: Array | None = None
 
-    def run(self, step: Callable[[Array, Moment], Array]) -> Array:
+    def run(self, step: Callable[[Array, Moment], Array], tuned: Tuned | None = None) -> Array:
+        if tuned and self.forcing is not None and self.noise is not None:
+            return tuned.run(self.states, self.forcing.swapaxes(0, 1), self.noise)
         states = self.states
         for offset, moment in enumerate(self.moments):
             states = step(states, moment)

@@ -1,12 +1,12 @@
 """One step of a model without its noise, and that step's derivatives."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from implicitda.models.arrays import Array
 from implicitda.models.errors import InputError
 from implicitda.models.stepping.functions import Asking, Batched, differences
 from implicitda.models.stepping.timeline import Moment
+from implicitda.models.stepping.tuned import Tuned
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,9 +19,9 @@ class Dynamics:
     scale: Array
 
     @property
-    def keeps_precision(self) -> bool:
-        given = self.given_tangent, self.given_adjoint
-        return all(each and Tuned.rows_wanted_by(each.function) for each in given)
+    def tuned(self) -> Tuned | None:
+        given = self.step.asking, self.given_tangent, self.given_adjoint
+        return Tuned.owning(*(each and each.function for each in given))
 
     def tangent(self, states: Array, moment: Moment, directions: Array) -> Array:
         if directions.size == 0:
@@ -47,19 +47,3 @@ class Unchanging:
     @staticmethod
     def owns(function: object) -> bool:
         return isinstance(getattr(function, "__self__", None), Unchanging)
-
-
-class Tuned(ABC):
-    """Marks a class whose methods are fastest on `rows` states at once.
-
-    Its tangent and adjoint are quicker still on vectors in single precision.
-    """
-
-    @property
-    @abstractmethod
-    def rows(self) -> int: ...
-
-    @staticmethod
-    def rows_wanted_by(function: object) -> int:
-        owner = getattr(function, "__self__", None)
-        return owner.rows if isinstance(owner, Tuned) else 0

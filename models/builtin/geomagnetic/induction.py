@@ -1,164 +1,154 @@
-"""The time step of the geomagnetic equations, with its tangent-linear and adjoint.
+"""Many steps of the geomagnetic scheme at once, with their tangent-linear and adjoint.
 
-    u_t = b b_x - u u_x + viscosity u_xx,      u = 0 at both ends
-    b_t = b u_x - u b_x + diffusivity b_xx,    b given at both ends
-
-Advection is explicit and diffusion implicit. Derivatives are taken on all nodes, so the boundary
-values of b enter as constant terms. Rows are processed in blocks that stay in cache.
+A block of rows stays in even and odd parts from its first step to its last.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
 
 from implicitda.models.arrays import Array
-from implicitda.models.builtin.geomagnetic.legendre import lobatto_grid
 from implicitda.models.builtin.geomagnetic.mirror import (
-    MirrorOperator,
-    merge,
+    Sides,
     multiplies_in_place,
-    split,
+    padded,
+    workspace,
 )
-from implicitda.models.stepping.dynamics import Tuned
+from implicitda.models.builtin.geomagnetic.scheme import Scheme
+from implicitda.models.stepping.tuned import Tuned
 
-# Rows in a block: few enough for the cache; more where BLAS copies the operator for each product;
-# and many where the operator itself does not fit in the cache.
-_SMALL_BLOCK, _PACKING_BLOCK, _LARGE_BLOCK = 40, 120, 256
+# Rows in a block: few enough for the cache; or many, where BLAS copies the operator for each
+# product, or the operator itself does not fit in the cache.
+_SMALL_BLOCK, _LARGE_BLOCK = 40, 280
 _CACHE_SIZED_HALF = 256
-_REMEMBERED_NUMBERS = 8000
+_REMEMBERED_NUMBERS = 100_000
+_FEW_ROWS = 10
+_STEP_FIRST = 2, 0, 1, 3, 4, 5
 
 
-class InductionStep(Tuned):
+class InductionStep(Scheme, Tuned):
     """States are `(n, 2 (order - 1))`: u, then b, at the interior nodes."""
-
-    def __init__(
-        self,
-        order: int,
-        time_step: float,
-        viscosity: float,
-        diffusivity: float,
-        boundary: tuple[float, float],
-    ) -> None:
-        first = lobatto_grid(order).derivative()
-        second = first @ first
-        inner, ends = slice(1, -1), [0, -1]
-        identity = np.eye(order - 1)
-        self.solve_u = np.linalg.inv(identity - time_step * viscosity * second[inner, inner])
-        self.solve_b = np.linalg.inv(identity - time_step * diffusivity * second[inner, inner])
-        # Every slope is multiplied by the time step, so the operator carries that factor.
-        slope = time_step * first[inner, inner]
-        self._slope = MirrorOperator([slope], -1)
-        self._slope_transposed = MirrorOperator([slope.T], -1)
-        self._solve = MirrorOperator([self.solve_u, self.solve_b], 1)
-        self._solve_transposed = MirrorOperator([self.solve_u.T, self.solve_b.T], 1)
-        self._half = order // 2
-        self._boundary_slope = self._sides_of(time_step * first[inner, ends] @ boundary)
-        source = time_step * diffusivity * second[inner, ends] @ boundary
-        self._boundary_response = self._sides_of(self.solve_b @ source)
 
     @property
     def rows(self) -> int:
-        if self._half > _CACHE_SIZED_HALF:
-            return _LARGE_BLOCK
-        return _SMALL_BLOCK if multiplies_in_place() else _PACKING_BLOCK
+        is_cached = self.half <= _CACHE_SIZED_HALF and multiplies_in_place()
+        return _SMALL_BLOCK if is_cached else _LARGE_BLOCK
 
     def step(self, states: Array, time: float) -> Array:
-        result = np.empty(states.shape)
-        for rows, (sides, slopes, work, scratch) in self._blocks(len(states), 4):
-            if states.size <= _REMEMBERED_NUMBERS and len(states) <= self.rows:
-                base, slopes = _remembered(self, _Same(states))
-            else:
-                base = sides
-                self._with_slopes(states[rows], base, slopes, scratch)
-            _advect(base, slopes, work, scratch)
-            work += base
-            self._solve.apply(work, sides, scratch)
-            sides[:, 1] += self._boundary_response
-            merge(sides, result[rows])
-        return result
+        if len(states) == 1:
+            return self.lone_step(states)
+        return self.run(states, np.zeros((len(states), 1, 0)), np.zeros((0, states.shape[1])))
 
     def tangent(self, states: Array, time: float, directions: Array) -> Array:
-        flat = directions.reshape(-1, states.shape[1])
-        result: Array = np.empty(flat.shape, _kind(flat))
-        for rows, base, base_slopes, buffers in self._linearised(states, directions):
-            sides, slopes, work, scratch = buffers
-            split(flat[rows], sides)
-            self._slope.apply(sides, slopes, scratch)
-            _advect(base, slopes, work, scratch)
-            _advect(sides, base_slopes, slopes, scratch)
-            work += slopes
-            work += sides
-            self._solve.apply(work, sides, scratch)
-            merge(sides, result[rows])
-        return result.reshape(directions.shape)
+        none = np.zeros((*directions.shape[:2], 1, 0)), np.zeros((0, states.shape[1]))
+        return self.push(states[:, None], directions, *none)
 
     def adjoint(self, states: Array, time: float, covectors: Array) -> Array:
-        flat = covectors.reshape(-1, states.shape[1])
-        result: Array = np.empty(flat.shape, _kind(flat))
-        for rows, base, base_slopes, buffers in self._linearised(states, covectors):
-            sides, solved, work, scratch = buffers
-            split(flat[rows], sides)
-            self._solve_transposed.apply(sides, solved, scratch)
-            # Advection is symmetric as a map of the slopes, so it is its own transpose.
-            _advect(base, solved, work, scratch)
-            self._slope_transposed.apply(work, sides, scratch)
-            sides += solved
-            np.multiply(solved, base_slopes, out=work)
-            sides[:, 0] -= work[:, 0]
-            sides[:, 0] -= work[:, 1]
-            np.multiply(solved, base_slopes[:, ::-1], out=work)
-            sides[:, 1] += work[:, 0]
-            sides[:, 1] += work[:, 1]
-            merge(sides, result[rows])
-        return result.reshape(covectors.shape)
+        return self.pull(states[:, None], covectors, np.zeros((0, states.shape[1])))[0]
 
-    def sides_and_slopes(self, states: Array) -> Array:
-        found = np.empty((2, 2, 2, len(states), self._half))
-        self._with_slopes(states, found[0], found[1], np.empty_like(found[0]))
+    def run(self, states: Array, normals: Array, noise: Array, path: Array | None = None) -> Array:
+        result, parts = np.empty(states.shape), self._parts_of(noise, np.float64)
+        for rows in _blocks(len(states), self.rows):
+            state, work, spare = workspace(rows.stop - rows.start, self.half)
+            state.load(states[rows], self.ends)
+            state.to_parts()
+            forcing = _forcing(normals[rows], parts, work)
+            for offset in range(normals.shape[1]):
+                self.with_slopes(state, work)
+                work.array *= state.swapped
+                self.diffuse(work, state)
+                if len(noise):
+                    state.array += next(forcing)
+                if path is not None:
+                    spare.array[...] = state.array
+                    spare.to_sides()
+                    spare.store(path[rows, offset])
+            state.to_sides()
+            state.store(result[rows])
+        return result
+
+    def push(self, path: Array, directions: Array, normals: Array, noise: Array) -> Array:
+        result: Array = np.empty(directions.shape, _kind(directions))
+        parts = self._parts_of(noise, _kind(directions))
+        for block, (moved, work, spare), factors in self._linearised(path, directions):
+            count = moved.array.shape[2]
+            forcing = _forcing(normals[block].reshape(count, *normals.shape[2:]), parts, work)
+            swapped, advection, rest = _by_state(factors, moved.swapped, work.array, spare.array)
+            for others, slopes in factors:
+                self.with_slopes(moved, work)
+                advection *= others
+                advection += np.multiply(swapped, slopes, out=rest)
+                self.diffuse(work, moved)
+                if len(noise):
+                    moved.array += next(forcing)
+            moved.to_sides()
+            moved.store(result[block].reshape(count, -1))
+        return result
+
+    def pull(self, path: Array, covectors: Array, noise: Array) -> tuple[Array, Array]:
+        kind, steps = _kind(covectors), path.shape[1]
+        result: Array = np.empty(covectors.shape, kind)
+        by_noise: Array = np.empty((*covectors.shape[:2], steps, len(noise)), kind)
+        # Each part stands for both sides, but a centre node is only there once.
+        dual = 2 * self._parts_of(noise, kind).mT
+        dual[:, :, self.half - 1] /= 1 + path.shape[2] // 2 % 2
+        for block, (pulled, work, spare), factors in self._linearised(path, covectors):
+            count = pulled.array.shape[2]
+            products: Array = np.empty((2, 2, count, steps, len(noise)), kind)
+            solved, swapped = _by_state(factors, work.array, spare.swapped)
+            for offset in reversed(range(steps)):
+                np.matmul(pulled.array, dual, out=products[:, :, :, offset])
+                self.solve_transposed.apply(pulled, work)
+                work.mix_fields()
+                work.to_sides()
+                np.multiply(solved, factors[offset, 1], out=swapped)
+                spare.array += work.array
+                solved *= factors[offset, 0]
+                work.to_parts()
+                spare.to_parts()
+                self.slope_transposed.apply(work, pulled)
+                pulled.array += spare.array
+                pulled.unmix_fields()
+            by_noise[block] = products.sum(axis=(0, 1)).reshape(by_noise[block].shape)
+            pulled.to_sides()
+            pulled.store(result[block].reshape(count, -1))
+        return result, by_noise
+
+    def factors(self, path: Array) -> Array:
+        """`(steps, 2, 2, 2, n, 1, width)`: p and q, and -dt times the slopes of q and p."""
+        (count, steps, size), width = path.shape, padded(self.half)
+        found = np.empty((steps, 2, 2, 2, count, 1, width))
+        for part in _blocks(steps, max(self.rows // count, 1)):
+            states = path[:, part].swapaxes(0, 1).reshape(-1, size)
+            state, slopes, _ = workspace(len(states), self.half)
+            state.load(states, self.ends)
+            state.to_parts()
+            self.with_slopes(state, slopes)
+            for index, each in enumerate((state.swapped, slopes.array)):
+                found[part, index] = each.reshape(2, 2, -1, count, 1, width).transpose(_STEP_FIRST)
         return found
 
-    def _sides_of(self, field: Array) -> Array:
-        sides = np.empty((2, 1, 1, self._half))
-        split(field[None], sides)
-        return sides[:, 0]
-
-    def _with_slopes(self, states: Array, sides: Array, slopes: Array, scratch: Array) -> None:
-        split(states, sides)
-        self._slope.apply(sides, slopes, scratch)
-        slopes[:, 1] += self._boundary_slope
-
-    def _blocks(
-        self, count: int, buffers: int, kind: type = np.float64
-    ) -> Iterator[tuple[slice, Array]]:
-        """Cut `count` rows into blocks, and hand each the same scratch memory."""
-        row_length, block = buffers * 4 * self._half, self.rows
-        memory: Array = np.empty(min(count, block) * row_length, kind)
-        for start in range(0, count, block):
-            rows = min(block, count - start)
-            scratch = memory[: rows * row_length].reshape(buffers, 2, 2, rows, self._half)
-            yield slice(start, start + rows), scratch
+    def _parts_of(self, noise: Array, kind: type) -> Array:
+        if not len(noise):
+            return np.zeros((2, 2, 0, padded(self.half)), kind)
+        return _parts(_Same(noise), self.half, kind)
 
     def _linearised(
-        self, states: Array, vectors: Array
-    ) -> Iterator[tuple[slice, Array, Array, Array]]:
-        """Blocks of the rows of `vectors`, with each row's state and slopes beside it."""
-        is_few = states.size <= _REMEMBERED_NUMBERS
-        base = _remembered(self, _Same(states)) if is_few else self.sides_and_slopes(states)
-        known: Array = base.astype(_kind(vectors), copy=False)
-        if vectors.shape[1] == 1:
-            for rows, buffers in self._blocks(len(states), 4, _kind(vectors)):
-                yield rows, known[0, :, :, rows], known[1, :, :, rows], buffers
-            return
-        owners = np.repeat(np.arange(len(states)), vectors.shape[1])
-        held = None
-        for rows, buffers in self._blocks(len(owners), 6, _kind(vectors)):
-            # Blocks of one state's vectors leave its rows where they are.
-            wanted = owners[rows][0], owners[rows][-1], buffers.shape
-            if wanted != held or wanted[0] != wanted[1]:
-                np.take(known, owners[rows], axis=3, out=buffers[:2], mode="clip")
-            held = wanted
-            yield rows, buffers[0], buffers[1], buffers[2:]
+        self, path: Array, vectors: Array
+    ) -> Iterator[tuple[tuple[slice, slice], Sequence[Sides], Array]]:
+        """Blocks of `vectors`, loaded as parts, with their own states' factors."""
+        kind, (count, width, size) = _kind(vectors), vectors.shape
+        for owners in _blocks(count if width else 0, max(self.rows // max(width, 1), 1)):
+            is_few = path[owners].size <= _REMEMBERED_NUMBERS
+            found = _remembered(self, _Same(path[owners])) if is_few else self.factors(path[owners])
+            factors: Array = found.astype(kind, copy=False)
+            for part in _blocks(width, self.rows):
+                rows = vectors[owners, part].reshape(-1, size)
+                buffers = workspace(len(rows), self.half, kind)
+                buffers[0].load(rows)
+                buffers[0].to_parts()
+                yield (owners, part), buffers, factors
 
 
 class _Same:
@@ -167,6 +157,10 @@ class _Same:
     def __init__(self, states: Array) -> None:
         self.shape, self.content = states.shape, states.astype(np.float64, copy=False).tobytes()
 
+    @property
+    def array(self) -> Array:
+        return np.frombuffer(self.content).reshape(self.shape)
+
     def __hash__(self) -> int:
         return hash(self.content[:64])
 
@@ -174,25 +168,43 @@ class _Same:
         return isinstance(other, _Same) and self.content == other.content
 
 
-@lru_cache(maxsize=32)
+def _forcing(normals: Array, noise: Array, scratch: Sides) -> Iterator[Array]:
+    """Each step's, as parts. For a few rows, one product makes them all."""
+    (count, steps, rank), normals = normals.shape, normals.astype(noise.dtype, copy=False)
+    if count <= _FEW_ROWS:
+        whole = normals.swapaxes(0, 1).reshape(-1, rank) @ noise
+        yield from whole.reshape(2, 2, steps, count, -1).transpose(2, 0, 1, 3, 4)
+    else:
+        yield from (np.matmul(each, noise, out=scratch.array) for each in normals.swapaxes(0, 1))
+
+
+def _by_state(factors: Array, *arrays: Array) -> list[Array]:
+    """Views in which each state's rows stand against its factors."""
+    return [each.reshape(2, 2, factors.shape[4], -1, each.shape[-1]) for each in arrays]
+
+
+@lru_cache(maxsize=4)
+def _parts(rows: _Same, half: int, kind: type) -> Array:
+    parts = Sides(np.empty((2, 2, rows.shape[0], padded(half)), kind), half)
+    parts.load(rows.array)
+    parts.to_parts()
+    return parts.array
+
+
+@lru_cache(maxsize=4)
 def _remembered(step: InductionStep, states: _Same) -> Array:
-    """A minimiser sweeps back and forth along the path that it has just run."""
-    return step.sides_and_slopes(np.frombuffer(states.content).reshape(states.shape))
+    """A minimiser sweeps back and forth along one path."""
+    return step.factors(states.array)
+
+
+def _blocks(count: int, most: int) -> list[slice]:
+    """Of about one size, since a short last one would be slow."""
+    number = -(-count // most)
+    return [slice(i * count // number, (i + 1) * count // number) for i in range(number)]
 
 
 def _kind(vectors: Array) -> type:
     return np.float32 if vectors.dtype == np.float32 else np.float64
-
-
-def _advect(values: Array, slopes: Array, out: Array, scratch: Array) -> None:
-    """`out = (b b_x - u u_x, b u_x - u b_x)`, which is linear in each argument."""
-    for side in range(2):
-        (u, b), (u_slope, b_slope) = values[side], slopes[side]
-        np.multiply(b, b_slope, out=out[side, 0])
-        np.multiply(b, u_slope, out=out[side, 1])
-        np.multiply(u, u_slope, out=scratch[side, 0])
-        np.multiply(u, b_slope, out=scratch[side, 1])
-    out -= scratch
 
 
 induction_step = lru_cache(maxsize=12)(InductionStep)
