@@ -32,12 +32,27 @@ def episodes(statistics: Array, degrees: Array) -> list[Episode]:
         for first, last in _alarms(statistics[rows], degrees[rows], ratio):
             is_inside[first : last + 1] |= last - first + 1 >= min(share * len(rows), times)
     edges = np.flatnonzero(np.diff(is_inside, prepend=False, append=False)).reshape(-1, 2)
-    return [
-        Episode(
-            int(rows[start]), int(rows[stop - 1]), float(np.median(statistics[rows[start:stop]]))
-        )
-        for start, stop in edges
-    ]
+    found = []
+    for start, stop in edges:
+        inside = rows[start:stop]
+        inside = inside[_core(statistics[inside], degrees[inside])]
+        level = float(np.median(statistics[inside]))
+        found.append(Episode(int(inside[0]), int(inside[-1]), level))
+    return found
+
+
+def _core(statistics: Array, degrees: Array) -> slice:
+    """An episode without the ends that are far below its level, and no alarm by themselves.
+
+    A filter that is a little overconfident has some evidence against it long before any fault.
+    """
+    level = float(np.median(statistics))
+    alarms = list(_alarms(statistics, degrees, level)) if RATIO < level < np.inf else []
+    if not alarms:
+        return slice(None)
+    before, after = slice(alarms[0][0]), slice(alarms[-1][1] + 1, None)
+    early, late = (any(_alarms(statistics[e], degrees[e], RATIO)) for e in (before, after))
+    return slice(None if early else before.stop, None if late else after.start)
 
 
 def _alarms(statistics: Array, degrees: Array, ratio: float) -> Iterator[tuple[int, int]]:

@@ -37,3 +37,12 @@ def test_row_that_is_all_wrong_has_no_single_wild_value():
     innovations = np.full((9, 10), 0.7)
     innovations[2], innovations[6, 4] = np.linspace(2, 9, 10), 9
     assert np.transpose(wild_values(innovations, [])).tolist() == [[6, 4]]
+
+
+@pytest.mark.parametrize(("around", "expected"), [(1.5, (60, 119)), (4.0, (0, 139))])
+def test_fault_is_dated_by_its_own_level_unless_its_surroundings_are_faulty_too(around, expected):
+    statistics = np.full(140, around)
+    statistics[60:120] = 20.0
+    statistics[:40] = 1.0 if around < 2 else around
+    [episode] = episodes(statistics, np.full(140, 2.0))
+    assert (episode.first, episode.last) == expected
