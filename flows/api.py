@@ -1,11 +1,15 @@
 """Running a study with one call. The command line comes through here too."""
 
+import gc
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from importlib import import_module
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-from implicitda.flows.clusters.profile import QueueProfile
-from implicitda.flows.request import check_sendable, cluster_of, make_request
+from implicitda.flows.clusters.profile import LocalProfile, QueueProfile
+from implicitda.flows.request import Request, check_sendable, cluster_of, make_request
+from implicitda.flows.server import early_server
 from implicitda.models.errors import require
 from implicitda.pipeline.config.source import Source
 from implicitda.pipeline.store.folder import Folder
@@ -37,7 +41,7 @@ def run_study(
     be finished.
     """
     options = {"workers": workers, "cluster": cluster, "report": report}
-    launch("study", study, out, prefect, client, accept_edits=accept_edits, **options)
+    launch("study", study, out, prefect, client, options | {"accept_edits": accept_edits})
     return _open(out)
 
 
@@ -57,7 +61,7 @@ def run_convergence(
     `workers`, `cluster`, `client`, `prefect`, `report` and `accept_edits` are as for `run_study`.
     """
     options = {"workers": workers, "cluster": cluster, "report": report}
-    launch("convergence", study, out, prefect, client, accept_edits=accept_edits, **options)
+    launch("convergence", study, out, prefect, client, options | {"accept_edits": accept_edits})
     return _open(out)
 
 
@@ -83,7 +87,7 @@ def run_fit(
     files = [str(each) for each in ([data] if isinstance(data, str | PathLike) else data)]
     options = {"workers": workers, "cluster": cluster, "report": report, "data": files}
     options |= {"accept_edits": accept_edits, "spread_members": spread_members}
-    launch("fit", config, out, prefect, client, **options)
+    launch("fit", config, out, prefect, client, options)
     from implicitda.pipeline.fitting.call import with_warnings
     from implicitda.pipeline.fitting.outcome import stored_fit
     from implicitda.pipeline.store.runs import Store
@@ -98,36 +102,55 @@ def launch(
     out: str | PathLike[str],
     prefect: bool,
     client: "Client | None",
-    **options: Any,
+    options: dict[str, Any],
+    owns_process: bool = False,
 ) -> None:
+    """`owns_process` says that the process ends with this call, which allows a quicker start."""
     require(
         client is None or not prefect,
         "a client brings its own workers; leave out prefect, or pass its scheduler's address as "
         "cluster",
     )
     options["cluster"] = cluster_of(client, options["workers"], options["cluster"])
+    with early_server() if prefect else nullcontext() as server:
+        request = _checked_request(kind, study, out, options)
+        # Each import below is slower than the checks before it.
+        if not prefect:
+            from implicitda.flows.execute import Runner
+
+            Runner().run(request, client)
+            return
+        from implicitda.flows.orchestration import run_flow
+
+        if owns_process:
+            _warm_up(request)
+        options |= {"out": str(out), "cluster": _parameter(options["cluster"])}
+        run_flow(request, _parameter(study), server, **options)
+
+
+def _checked_request(
+    kind: str, study: Source, out: str | PathLike[str], options: Mapping[str, Any]
+) -> Request:
     request = make_request(kind, study, out, **options)
     request.folder.refuse_if_in_use()
     if isinstance(study, Mapping):  # only this can hold a function or a class itself
         check_sendable(request.draft.design.jobs)
-
-    # Each import below is slower than the checks before it.
     if isinstance(request.profile, QueueProfile):
         from implicitda.flows.clusters.jobqueue import check_queue
 
         check_queue(request.profile)
-    if prefect:
-        from implicitda.flows.server import early_server
+    return request
 
-        options |= {"out": str(out), "cluster": _parameter(options["cluster"])}
-        with early_server() as server:
-            from implicitda.flows.orchestration import run_flow
 
-            run_flow(request, _parameter(study), server, **options)
-    else:
-        from implicitda.flows.execute import Runner
+def _warm_up(request: Request) -> None:
+    """While Prefect's server starts."""
+    from implicitda.flows.clusters.pool import fork_workers_from
 
-        Runner().run(request, client)
+    if isinstance(request.profile, LocalProfile):
+        fork_workers_from("implicitda.flows.worker_process")
+    if request.report:
+        import_module("implicitda.pipeline.report.page")
+    gc.freeze()  # what has been imported stays, and need not be searched for garbage again
 
 
 def _parameter(source: Source | None) -> str | dict[str, Any] | None:

@@ -25,7 +25,7 @@ def set_defaults(*settings: dict[str, str]) -> None:
 
 
 def collect_garbage_seldom() -> None:
-    """For our own processes. At Python's usual rate it is a third of the time that imports take."""
+    """For our own processes. At Python's usual rate it slows the imports of Prefect and Dask."""
     gc.set_threshold(10_000)
 
 

@@ -1,8 +1,9 @@
 """One run of a study: plan, compute on a pool, publish."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from uuid import uuid4
 
@@ -10,12 +11,14 @@ from distributed import Client, Future
 
 from implicitda.flows import console
 from implicitda.flows.clusters.dispatch import Backend, Standing, dispatch, on_a_worker, run_here
+from implicitda.flows.clusters.mapping import map_on
 from implicitda.flows.clusters.pool import Pool, open_pool
+from implicitda.flows.clusters.profile import LocalProfile
 from implicitda.flows.request import Request
 from implicitda.flows.spreading import spread_on
 from implicitda.pipeline.batches.campaign import Campaign, open_campaign
-from implicitda.pipeline.publish import Published, publish
-from implicitda.pipeline.store.folder import Folder, RunError
+from implicitda.pipeline.publish import Map, Published, publish
+from implicitda.pipeline.store.folder import RunError
 
 
 @dataclass(frozen=True)
@@ -53,24 +56,33 @@ class Runner:
     def backend(self, pool: Pool) -> AbstractContextManager[Backend]:
         return nullcontext(BareBackend(pool.client))
 
-    def publish(self, folder: Folder, report: bool) -> Published:
-        return publish(folder, locked=True, report=report)
+    def publish(self, work: Callable[[], Published]) -> Published:
+        return work()
 
     def run(self, request: Request, client: Client | None = None) -> None:
         """Raises `RunError` after publishing, if any run has failed."""
         folder = request.folder
-        with open_campaign(request.draft, folder, request.workers) as campaign:
+        with (
+            open_campaign(request.draft, folder, request.workers) as campaign,
+            ExitStack() as stack,
+        ):
             for note in campaign.notes:
                 self.say(note)
             self.say(
                 f"{campaign.name}: {campaign.runs:,} runs to do in {len(campaign.batches)} "
                 f"batches, {campaign.stored_runs:,} already stored"
             )
+            mapped: Map = map
             if campaign.batches:
                 demand = request.workers if request.spread_members else len(campaign.batches)
-                with open_pool(request.profile, demand, client) as pool:
-                    self._compute(campaign, pool, request.spread_members)
-            published = self.publish(folder, request.report)
+                pool = stack.enter_context(open_pool(request.profile, demand, client))
+                self._compute(campaign, pool, request.spread_members)
+                if isinstance(request.profile, LocalProfile) and pool.threads > 1:
+                    mapped = partial(map_on, pool)
+                else:
+                    stack.close()  # a queue's jobs are not kept for the report
+            work = partial(publish, folder, locked=True, report=request.report, mapped=mapped)
+            published = self.publish(work)
         console.show_results(published)
         self.say(f"Results: {published.main_file}")
         if published.notice:

@@ -37,8 +37,8 @@ from implicitda.flows.server import Server, is_reachable, prefect_api
 from implicitda.models.errors import InputError
 from implicitda.pipeline.batches.writer import BatchError
 from implicitda.pipeline.config.validation import describe_exception
-from implicitda.pipeline.publish import Published, publish
-from implicitda.pipeline.store.folder import Folder, RunError
+from implicitda.pipeline.publish import Published
+from implicitda.pipeline.store.folder import RunError
 
 _BAD_INPUT = "BadInput"
 _ARTIFACT_ROWS = 200
@@ -158,8 +158,8 @@ class _FlowRunner(Runner):
         ) as runner:
             yield _TaskBackend(runner, bare, self._monitor)
 
-    def publish(self, folder: Folder, report: bool) -> Published:
-        work = cache(partial(publish, folder, locked=True, report=report))
+    def publish(self, work: Callable[[], Published]) -> Published:
+        work = cache(work)
         try:
             published = _summary_task(work) if self._monitor.answers() else work()
         except Exception:

@@ -16,8 +16,6 @@ from pkgutil import resolve_name
 from typing import IO, Any, Literal
 from urllib.parse import urlsplit
 
-import httpx
-
 from implicitda.flows import console
 from implicitda.models.errors import InputError
 from implicitda.pipeline.store.folder import RunError
@@ -31,6 +29,8 @@ _QUEUES = ("prefect.logging.handlers:APILogWorker", "prefect.events.worker:Event
 
 def is_reachable(api: str) -> bool:
     """Any answer counts: no credentials are sent, and Prefect checks the certificate itself."""
+    import httpx  # a mistake in a config should not wait for it
+
     try:
         is_local = urlsplit(api).hostname in ("127.0.0.1", "localhost")
         httpx.get(f"{api}/health", timeout=10, trust_env=not is_local, verify=False)
@@ -54,7 +54,7 @@ class Server:
                 self.log.seek(0)
                 reason = self.log.read().decode(errors="replace").strip().rpartition("\n")[2]
                 raise RunError(f"the Prefect server did not start ({reason}); try --no-prefect")
-            time.sleep(0.25)
+            time.sleep(0.1)
 
     def stop(self) -> None:
         assert self.process.stdin is not None

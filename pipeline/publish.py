@@ -1,7 +1,9 @@
 """The last step of a study: aggregate the store, and write the summary and the report."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -10,6 +12,8 @@ from implicitda.pipeline.store.folder import Folder, write_file
 from implicitda.pipeline.store.progress import count_runs, failure_causes
 from implicitda.pipeline.store.runs import Store
 from implicitda.pipeline.store.tables import write_csv
+
+Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
 @dataclass(frozen=True)
@@ -24,8 +28,13 @@ class Published:
     main_file: Path
 
 
-def publish(folder: Folder, *, locked: bool, report: bool, out: Folder | None = None) -> Published:
-    """Only the holder of the lock writes into the store. Files go beside it, or into `out`."""
+def publish(
+    folder: Folder, *, locked: bool, report: bool, out: Folder | None = None, mapped: Map = map
+) -> Published:
+    """Only the holder of the lock writes into the store. Files go beside it, or into `out`.
+
+    The figures are drawn through `mapped`.
+    """
     store, out = Store(folder), out or folder
     status, damage = store.survey()
     counts = {name: int(values.sum()) for name, values in count_runs(store, status).items()}
@@ -47,7 +56,8 @@ def publish(folder: Folder, *, locked: bool, report: bool, out: Folder | None = 
         from implicitda.pipeline.report.page import write_report
 
         tables = {outcome.title: outcome.readable} | outcome.more_tables()
-        figure = write_report(store, out, notice, outcome.finding, outcome.figures(), tables)
+        plates = outcome.figures()
+        figure = write_report(store, out, notice, outcome.finding, plates, tables, mapped)
     causes = failure_causes(store, status)
     return Published(
         outcome.readable,

@@ -74,7 +74,7 @@ def _launch(
         return
     require(out is not None, "--out is missing; give a folder for the results")
     set_defaults(QUIET_PREFECT)
-    api.launch(kind, config, str(out), prefect, None, **options)
+    api.launch(kind, config, str(out), prefect, None, options, owns_process=True)
 
 
 def _study_command(kind: str) -> Any:

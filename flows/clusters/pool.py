@@ -1,13 +1,15 @@
 """A Dask client with its workers, and waiting on them without ever hanging."""
 
 import logging
+import os
 import sys
 import threading
 import time
 import warnings
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.machinery import ModuleSpec
+from multiprocessing import forkserver
 from typing import Any
 from weakref import WeakSet
 
@@ -21,6 +23,7 @@ from implicitda.models.errors import InputError
 from implicitda.pipeline.store.folder import RunError
 
 _WATCH_SECONDS = 1.0
+_DASK_HASH_SEED = "6640"
 _DASK_SETTINGS = {
     # Retries are ours to count. A paused worker would hang the study, and has nothing to spill.
     "distributed.scheduler.allowed-failures": 0,
@@ -134,6 +137,20 @@ def open_pool(profile: Profile, demand: int, client: Client | None = None) -> It
                 raise RunError(f"cannot start or reach the Dask cluster: {error}") from None
         pool.client = client
         yield pool
+
+
+def fork_workers_from(module: str) -> None:
+    """Start importing `module` now, in a process that all later local workers are forks of.
+
+    That holds for the rest of this process's life, with the environment as it is now.
+    """
+    if sys.platform != "linux":  # elsewhere, system libraries do not survive a fork
+        return
+    os.environ.setdefault("PYTHONHASHSEED", _DASK_HASH_SEED)
+    forkserver.set_forkserver_preload([module])
+    with suppress(OSError):  # such as a temporary folder whose name is too long for a socket
+        forkserver.ensure_running()
+        dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
 
 
 def _connect(pool: Pool, stack: ExitStack) -> Client:

@@ -95,10 +95,10 @@ def assimilate_file(
         drawn = result
         if in_model_calendar(planned.times):
             drawn = result.assign_coords(time=to_years(planned.times))
-        estimate_plate(drawn, task.model, planned.time_name).save(folder.path)
+        estimate_plate(drawn, task.model, planned.time_name).drawn().save(folder.path)
         for plate in map_plates(result, task.model):
-            plate.save(folder.path)
-        innovation_plate(drawn, planned.names, planned.time_name).save(folder.path)
+            plate.drawn().save(folder.path)
+        innovation_plate(drawn, planned.names, planned.time_name).drawn().save(folder.path)
     return result
 
 

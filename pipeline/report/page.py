@@ -1,9 +1,12 @@
 """The report: every figure as PNG and PDF, and one HTML file that needs no network."""
 
 import base64
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
+from typing import Any
 
+import matplotlib
 import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
@@ -11,7 +14,7 @@ from implicitda.pipeline.config.values import as_toml
 from implicitda.pipeline.report import accuracy, honesty, states
 from implicitda.pipeline.report.drawing import Drawing
 from implicitda.pipeline.report.results import Results
-from implicitda.pipeline.report.style import Plate
+from implicitda.pipeline.report.style import Picture, Plate
 from implicitda.pipeline.store.folder import Folder, write_file, writing
 from implicitda.pipeline.store.runs import Store
 
@@ -43,21 +46,20 @@ def write_report(
     finding: list[str],
     plates: Iterable[tuple[str, Plate]],
     tables: Mapping[str, pd.DataFrame],
+    mapped: Callable[..., Iterable[tuple[str, Picture]]],
 ) -> bytes | None:
-    """Returns the first figure as a PNG."""
+    """Returns the first figure as a PNG. `mapped` is `map`, or one that uses other processes."""
     folder = out.path / "figures"
     earlier = out.note("figures").get("stems", [])
     sections: dict[str, list[dict[str, str]]] = {}
     first, stems = None, []
-    for section, plate in plates:
-        png = plate.save(folder)
-        first = first or png
-        stems.append(plate.stem)
-        image = {
-            "data": base64.b64encode(png).decode(),
-            "caption": plate.caption,
-            "stem": plate.stem,
-        }
+    settings = {key: matplotlib.rcParams[key] for key in matplotlib.rcParams if key != "backend"}
+    for section, picture in mapped(partial(_drawn, settings), plates):
+        picture.save(folder)
+        first = first or picture.png
+        stems.append(picture.stem)
+        data = base64.b64encode(picture.png).decode()
+        image = {"data": data, "caption": picture.caption, "stem": picture.stem}
         sections.setdefault(section, []).append(image)
     # A figure from an earlier report would pass for a current one.
     for stale in folder.glob("*.p[nd][gf]"):
@@ -79,3 +81,8 @@ def write_report(
     )
     write_file(out.path / "report.html", page)
     return first
+
+
+def _drawn(settings: Any, entry: tuple[str, Plate]) -> tuple[str, Picture]:
+    with matplotlib.rc_context(settings):
+        return entry[0], entry[1].drawn()

@@ -34,6 +34,20 @@ _NO_LAYOUT: Any = {"figure.autolayout": False, "figure.constrained_layout.use": 
 
 
 @dataclass(frozen=True)
+class Picture:
+    """A plate as it is stored."""
+
+    stem: str
+    caption: str
+    png: bytes
+    pdf: bytes
+
+    def save(self, folder: Path) -> None:
+        write_file(folder / f"{self.stem}.png", self.png)
+        write_file(folder / f"{self.stem}.pdf", self.pdf)
+
+
+@dataclass(frozen=True)
 class Plate:
     """A figure, with the stem of its file names and its caption."""
 
@@ -41,8 +55,7 @@ class Plate:
     figure: Figure
     caption: str
 
-    def save(self, folder: Path) -> bytes:
-        """Write the PNG and the PDF, and return the PNG."""
+    def drawn(self) -> Picture:
         png, pdf = io.BytesIO(), io.BytesIO()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # a label in another script
@@ -54,9 +67,7 @@ class Plate:
                 self.figure.set_layout_engine(None)
             self.figure.savefig(png, format="png", dpi=_DPI)
             self.figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-        write_file(folder / f"{self.stem}.png", png.getvalue())
-        write_file(folder / f"{self.stem}.pdf", pdf.getvalue())
-        return png.getvalue()
+        return Picture(self.stem, self.caption, png.getvalue(), pdf.getvalue())
 
 
 def shortened(text: str, length: int = _LONGEST_LABEL) -> str:

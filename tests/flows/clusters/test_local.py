@@ -33,6 +33,7 @@ from support import (
 
 from implicitda.flows import run_fit, run_study
 from implicitda.flows.clusters import dispatch
+from implicitda.flows.clusters.mapping import map_on
 from implicitda.flows.clusters.pool import open_pool
 from implicitda.flows.clusters.profile import load_profile
 from implicitda.models import InputError, lorenz63
@@ -270,3 +271,44 @@ def test_builder_that_cannot_be_sent_is_refused_before_a_cluster_starts(tmp_path
     with pytest.raises(InputError, match="inside the builder"):
         run_study(linear_study(model={"name": build}), tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_forked_workers_draw_apart_and_import_nothing_from_the_folder(tmp_path):
+    (tmp_path / "pandas.py").write_text("raise SystemExit('the wrong pandas')")
+    (tmp_path / "drawing.py").write_text(
+        "import os, time, numpy as np\nfrom pathlib import Path\n"
+        "from implicitda.models import lorenz63\n"
+        "def build():\n"
+        "    if 'forkserver' in Path('/proc/self/cmdline').read_text():\n"
+        "        Path(f'{os.getpid()}.state').write_text(str(np.random.get_state()[1][:4]))\n"
+        "        while len(list(Path().glob('*.state'))) < 2:\n"
+        "            time.sleep(0.1)\n"
+        "    return lorenz63()\n"
+    )
+    filters = [{"name": "enkf", "particles": [5, 6]}]
+    study = linear_study(twins=2, model={"name": "drawing.py:build"}, filters=filters)
+    write_toml(tmp_path / "study.toml", study | {"sweep": {"gap": 2}})
+    succeed("run", "study.toml", "--out", "out", "--workers", 2, cwd=tmp_path)
+    assert len({each.read_text() for each in tmp_path.glob("*.state")}) == 2
+
+    # The workers drew these figures, and now one process does.
+    succeed("report", tmp_path / "out", "--out", tmp_path / "again")
+    first, second = (sorted((tmp_path / e / "figures").glob("*.png")) for e in ("out", "again"))
+    assert [each.read_bytes() for each in first] == [each.read_bytes() for each in second] != []
+
+
+def test_what_workers_cannot_do_is_done_here_and_in_order():
+    here = os.getpid()
+
+    def work(item):
+        if item == "fails" and os.getpid() != here:
+            raise OSError
+        if item == "dies" and os.getpid() != here:
+            os._exit(1)
+        return item, os.getpid() == here
+
+    items = [1, "fails", threading.Lock(), bytes(9_000_000), 2, "dies"]
+    with open_pool(load_profile(None, 1), 1) as pool:
+        pool.finished([])
+        found = list(map_on(pool, work, items))
+    assert found == [(item, item not in (1, 2)) for item in items]
