@@ -212,6 +212,7 @@ RECORDS = {
     ),
     "gzip": (gzip.compress(PLAIN.encode("utf-16")), YEARLY, *THREE),
     "bzip2": (bz2.compress(PLAIN.encode()), YEARLY, *THREE),
+    "bzip2-fast": (bz2.compress(PLAIN.encode(), 1), YEARLY, *THREE),
     "xz": (lzma.compress(PLAIN.encode()), YEARLY, *THREE),
     "zip": (zipped(**{"README.txt": "Notes", "a.csv": PLAIN}), YEARLY, *THREE),
     "workbook": (

@@ -32,8 +32,8 @@ from implicitda.models import InputError
 from implicitda.pipeline import assimilate
 from implicitda.pipeline.config.source import Config
 from implicitda.pipeline.data.config import as_assimilation
-from implicitda.pipeline.data.inspection import inspection
 from implicitda.pipeline.data.job import assimilate_file
+from implicitda.pipeline.inspecting.page import inspection
 from implicitda.pipeline.reading.formats import unpacking
 from implicitda.pipeline.reading.options import FileOptions
 from implicitda.pipeline.store.folder import Folder
