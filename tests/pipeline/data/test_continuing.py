@@ -15,7 +15,7 @@ from implicitda.pipeline import CollapseWarning, assimilate, load_stream, progre
 from implicitda.pipeline.data import run
 from implicitda.pipeline.data.config import load_assimilation
 from implicitda.pipeline.data.job import assimilate_file
-from implicitda.pipeline.report.style import Plate
+from implicitda.pipeline.report.style import Picture, Plate
 from implicitda.pipeline.store.folder import Folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -76,7 +76,7 @@ def test_saved_stream_refuses_what_does_not_fit(tmp_path):
 
 @pytest.fixture
 def run_rows(tmp_path, monkeypatch):
-    monkeypatch.setattr(Plate, "save", lambda *_: b"")
+    monkeypatch.setattr(Plate, "drawn", lambda plate: Picture(plate.stem, "", b"", b""))
 
     def run_rows(rows, out, filter, advance=None, **data):
         table = pd.DataFrame([[step, *values] for step, values in rows], columns=list("txyz"))
