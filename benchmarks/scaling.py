@@ -86,11 +86,9 @@ def million(scratch: Path) -> None:
     with open_campaign(
         Draft.of(KINDS["study"].load(read_config(study)), None), Folder.at(out), 2
     ) as campaign:
-        store, chunks = (
-            Store(Folder.at(out)),
-            [c for batch in campaign.batches for c in batch.chunks],
-        )
-        records = list(chunks[0].job.run(range(store.twins_per_chunk), {}).values())
+        store = Store(Folder.at(out))
+        chunks = [each for batch in campaign.batches for each in batch.chunks]
+        records = [chunks[0].job.run(twin, {}) for twin in range(store.twins_per_chunk)]
         for chunk in chunks:
             store.write(chunk.job.row, chunk.block, dict(zip(chunk.twins, records, strict=True)))
     usages["`status`"] = watch("status", out)

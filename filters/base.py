@@ -8,12 +8,11 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WrapValidator
 
 from implicitda.filters.belief import Belief, Estimate
-from implicitda.filters.scanning.scan import Scan
-from implicitda.filters.scanning.system import Observed
 from implicitda.filters.window import Window
 from implicitda.models.check import cautions, cost_of_differences, refuse_faults
 from implicitda.models.errors import require
 from implicitda.models.model import Model
+from implicitda.models.parts import is_too_large_to_be_dense
 
 MAX_ENSEMBLE_NUMBERS = 500_000_000
 _MOST_FOR_OWN_DENSITY = 100
@@ -86,14 +85,14 @@ class Filter(BaseModel):
     def notes(self, model: Model) -> list[str]:
         """What a user should know before running this filter on `model`."""
         is_slow = self.minimises and not (model.has_adjoint or model.has_tangent)
-        notes = [cost_of_differences(model)] * is_slow + self.advice(model) + self.cautions(model)
+        notes = [cost_of_differences(model)] * is_slow + self._advice(model) + self.cautions(model)
         return [f"Note: {each}." for each in notes]
 
-    def advice(self, model: Model) -> list[str]:
+    def _advice(self, model: Model) -> list[str]:
         """The notes that name a better choice."""
         return []
 
-    def advice_without_localisation(self, model: Model) -> list[str]:
+    def _advice_without_localisation(self, model: Model) -> list[str]:
         is_few = model.geometry is not None and model.size > max(
             _LOCAL_SIZE, 10 * self.ensemble_size
         )
@@ -113,7 +112,7 @@ class Filter(BaseModel):
         """Refuse a model that this filter would get wrong, or could not hold."""
         refuse_faults(model)
         require(
-            not ((self.minimises or self._linearises) and model.is_too_large_to_be_dense),
+            not ((self.minimises or self._linearises) and is_too_large_to_be_dense(model)),
             f"this filter works with dense matrices, too large for {model.size:,} variables; "
             "use implicit-ensemble or letkf, with a radius",
         )
@@ -143,10 +142,6 @@ class Filter(BaseModel):
             f"{self.numbers_held(model):,} numbers; the limit is {MAX_ENSEMBLE_NUMBERS:,}, so use "
             "fewer particles, which implicit-ensemble and letkf allow, or a smaller state",
         )
-
-    def at_once(self, model: Model, observed: Observed, smooth: bool) -> Scan | None:
-        """A whole series' estimates by a quicker way than `update`, if there is one."""
-        return None
 
     def check_smooths(self, lag: int | None) -> None:
         require(

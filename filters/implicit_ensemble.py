@@ -21,8 +21,9 @@ from implicitda.filters.base import MAX_ENSEMBLE_NUMBERS, Count
 from implicitda.filters.families.local import Cycle, Learnt, LocalEnsemble, Outcome
 from implicitda.filters.families.options import explained
 from implicitda.filters.local.domains import Domains, Nearby
+from implicitda.filters.local.legs import Leg
 from implicitda.filters.local.weights import Problem, Residuals, Weights
-from implicitda.filters.window import Leg, Window
+from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 from implicitda.models.errors import require
 from implicitda.models.model import Model
@@ -78,12 +79,12 @@ class ImplicitEnsemble(LocalEnsemble):
     lag: Count = 2
     max_iterations: Count = 8
 
-    def forecast(
+    def _forecast(
         self, window: Window, members: Array, rng: np.random.Generator
     ) -> tuple[Leg, Array]:
         model = window.model
         if not model.rank:
-            return window.leg(members), window.free_run(members, 0, window.length, rng)
+            return Leg.of(window, members), window.free_run(members, 0, window.length, rng)
         require(
             self.lag * window.length * members.size <= MAX_ENSEMBLE_NUMBERS / 4,
             f"implicit-ensemble cannot hold the noise of {window.length:,} steps on this model; "
@@ -95,10 +96,10 @@ class ImplicitEnsemble(LocalEnsemble):
             forcing[offset] = model.noise_at(states, index).times(normals - normals.mean(axis=0))
             if model.noise_depends_on_state:
                 states = model.advance(states, index) + forcing[offset]
-        leg = window.leg(members, forcing)
-        return leg, states if model.noise_depends_on_state else window.forced_run(leg)
+        leg = Leg.of(window, members, forcing)
+        return leg, states if model.noise_depends_on_state else leg.run(model)
 
-    def analyse(self, cycle: Cycle) -> tuple[Outcome, Learnt]:
+    def _analyse(self, cycle: Cycle) -> tuple[Outcome, Learnt]:
         # The latest leg comes first, here and in the stacked fields.
         legs, domains, drift = (cycle.leg, *cycle.learnt.legs), cycle.domains, cycle.learnt.drift
         steps = sum(each.length for each in legs)
@@ -149,7 +150,7 @@ class ImplicitEnsemble(LocalEnsemble):
         found = []
         for index, (near, before) in enumerate(zip(nearby, earlier, strict=True)):
             ran = runs[index] if runs else None
-            problem, inflation = self.posed(Problem.of(residuals, near, ran), learnt)
+            problem, inflation = self._posed(Problem.of(residuals, near, ran), learnt)
             best = problem.solved(inflation)
             step = best.centre - (0.0 if ran is None else ran.centre)
             left = problem.square(step, inflation) / np.maximum(problem.degrees, 1.0)
@@ -203,7 +204,7 @@ def _run_again(cycle: Cycle, legs: Sequence[Leg], fields: Array) -> tuple[Array,
         column -= leg.width
         fields[:, column] = members.T
         forcing = fields[:, column + 1 : column + leg.width].transpose(1, 2, 0)
-        members = cycle.window.forced_run(replace(leg, members=members, forcing=forcing))
+        members = replace(leg, members=members, forcing=forcing).run(cycle.window.model)
     fields[:, 0] = members.T
     residuals = likelihood.ensemble_residuals(members)
     reach = _BLOWN_UP * (np.abs(cycle.members).max() + np.ptp(cycle.members))

@@ -64,18 +64,18 @@ class ImplicitMixture(GaussianMinimising):
         return {**{key: each for key, each in by_hand.items() if defaults[key] == "auto"}, **given}
 
     @property
-    def measures_linearity(self) -> bool:
-        return super().measures_linearity or self.split == "auto"
+    def _measures_linearity(self) -> bool:
+        return super()._measures_linearity or self.split == "auto"
 
-    def analyse(
+    def _analyse(
         self, window: Window, belief: Belief, is_linear: bool, rng: np.random.Generator
     ) -> Analysis:
-        shorten = partial(self.shortened, is_linear=is_linear)
+        shorten = partial(self._shortened, is_linear=is_linear)
         parents = merge(belief, self._parent_count(belief), shorten, rng)
         parents = Belief(parents.centres, parents.weights, self.background(window, parents))
         whole = Cost(window, parents.centres, parents.factors)
         may_stay_whole = len(parents.weights) == 1 and (self.split == "auto" or self.particles == 1)
-        local = self.shortcut(whole, is_linear) if may_stay_whole else None
+        local = self._shortcut(whole, is_linear) if may_stay_whole else None
         if local is None:
             families = self._families(whole, parents, is_linear, rng)
         else:
@@ -85,7 +85,8 @@ class ImplicitMixture(GaussianMinimising):
 
         parts = blocks(len(shares), window, cost.size * len(window.offsets))
         problems = (cost.take(np.arange(len(shares))[each]) for each in parts)
-        fits, iterations = zip(*(self.fit(e, is_linear, rng, local) for e in problems), strict=True)
+        found = (self._fit(each, is_linear, rng, local) for each in problems)
+        fits, iterations = zip(*found, strict=True)
         fit = LaplaceFit.joined(fits)
         weights, log_likelihood, lost = reweigh(shares, fit.log_evidence)
         forecast = Forecast.pooled(shares, fit.misfits, fit.responses)
@@ -97,7 +98,7 @@ class ImplicitMixture(GaussianMinimising):
             # Otherwise one component may well be all that the data call for.
             self.split == "always" and has_collapsed(weights),
             forecast.innovations(window) if window.is_gaussian else None,
-            fit.links(cost.starts - belief.mean, weights, self.fixed_inflation(window)),
+            fit.links(cost.starts - belief.mean, weights, self._fixed_inflation(window)),
         )
         return Analysis(estimates, forecast, fit.shrinkage[weights.argmax()])
 

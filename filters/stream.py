@@ -76,7 +76,7 @@ class Stream:
 
         Each is a pair `(step, values)`, or a mapping of `assimilate`'s arguments.
         """
-        return self.estimates(observations, wants_links=False)
+        return estimates_of(self, observations, wants_links=False)
 
     def smooth(self, observations: Rows, lag: int | None = None) -> Iterator[Smoothed]:
         """Like `run`, but yield each time's state given the next `lag` rows too; by default all.
@@ -85,28 +85,10 @@ class Stream:
         """
         self.filter.check_smooths(lag)
         smoother, geometry = Smoother(lag, self.belief), self.model.geometry
-        for estimate in self.estimates(observations, wants_links=True):
+        for estimate in estimates_of(self, observations, wants_links=True):
             if smoothed := smoother.add(estimate, geometry):
                 yield smoothed
         yield from smoother.remaining(geometry)
-
-    def snapshot(self) -> dict[str, Any]:
-        """All that the stream has learnt, in plain values, arrays and records."""
-        return {name: vars(self)[name] for name in _STATE} | {"rng": self._rng.bit_generator.state}
-
-    @classmethod
-    def resumed(cls, model: Model, filter: Filter, snapshot: Mapping[str, Any]) -> "Stream":
-        kind = getattr(np.random, snapshot["rng"]["bit_generator"])
-        stream = cls(model, filter, np.random.Generator(kind()))
-        vars(stream).update({name: snapshot[name] for name in _STATE})
-        stream._rng.bit_generator.state = snapshot["rng"]
-        return stream
-
-    def estimates(self, observations: Rows, wants_links: bool) -> Iterator[Estimate]:
-        """What `run` and `smooth` rest on."""
-        remaining = map(Arrival.of, observations)
-        while group := list(islice(remaining, self.filter.observations_per_window)):
-            yield from self._update(group, wants_links)
 
     def _update(self, arrivals: Sequence[Arrival], wants_links: bool = False) -> list[Estimate]:
         observations, places = placed(self.model, replace(self._place, step=self.step), arrivals)
@@ -167,3 +149,23 @@ class Stream:
         # Draws of its own leave the filter's random numbers alone.
         rng = np.random.default_rng(window.start)
         return Forecast.sampled(window, self.belief, rng).innovations(window)
+
+
+def estimates_of(stream: Stream, observations: Rows, wants_links: bool) -> Iterator[Estimate]:
+    """What `run` and `smooth` rest on."""
+    remaining = map(Arrival.of, observations)
+    while group := list(islice(remaining, stream.filter.observations_per_window)):
+        yield from stream._update(group, wants_links)
+
+
+def snapshot_of(stream: Stream) -> dict[str, Any]:
+    """All that the stream has learnt, in plain values, arrays and records."""
+    return {name: vars(stream)[name] for name in _STATE} | {"rng": stream._rng.bit_generator.state}
+
+
+def resumed(model: Model, filter: Filter, snapshot: Mapping[str, Any]) -> Stream:
+    kind = getattr(np.random, snapshot["rng"]["bit_generator"])
+    stream = Stream(model, filter, np.random.Generator(kind()))
+    vars(stream).update({name: snapshot[name] for name in _STATE})
+    stream._rng.bit_generator.state = snapshot["rng"]
+    return stream

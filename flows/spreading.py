@@ -11,6 +11,7 @@ from implicitda.flows.clusters.profile import Profile, load_profile
 from implicitda.flows.request import check_sendable, cluster_of
 from implicitda.models.errors import require
 from implicitda.models.model import Model
+from implicitda.models.parts import spread_over
 from implicitda.models.stepping.crew import Crew
 from implicitda.models.stepping.functions import Batched
 from implicitda.pipeline.config.model_spec import ModelSpec
@@ -78,7 +79,7 @@ def spread_on(pool: "Pool") -> Spread:
         step = model.step
         made_of = spec or plugin_of(step, "step", Path.cwd(), step.asking.function)
         crew: Crew = DaskCrew(pool, step, partial(_step_of, made_of), say)
-        return model.spread_over(crew)
+        return spread_over(model, crew)
 
     return spread
 

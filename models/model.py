@@ -10,7 +10,6 @@ is full noise and rank 0 a perfect model. Nothing in the package inverts G Gᵀ.
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import replace
 from math import prod
 from os import PathLike
 from pathlib import Path
@@ -32,27 +31,17 @@ from implicitda.models.errors import InputError
 from implicitda.models.fields import Field, FieldsLike
 from implicitda.models.geometry import Geometry
 from implicitda.models.observing.sensor import Sensor
-from implicitda.models.stepping.crew import Crew
-from implicitda.models.stepping.dynamics import Dynamics, Unchanging
+from implicitda.models.stepping.dynamics import Dynamics
 from implicitda.models.stepping.functions import Batched, StateFunction
 from implicitda.models.stepping.timeline import Inputs, Timeline
-from implicitda.models.stepping.tuned import Tuned
 from implicitda.models.uncertainty.noise import Constant, Noise, NoiseLike
 from implicitda.models.uncertainty.prior import Gaussian, Prior
 from implicitda.models.uncertainty.rows import DenseRows, Rows
 
 ErrorDistribution = Literal["gaussian", "student-t", "laplace", "poisson"]
 
-_DERIVED = {
-    "size",
-    "rank",
-    "field_slices",
-    "has_tangent",
-    "has_adjoint",
-    "sensor",
-    "prior",
-    "geometry",
-}
+_PARTS = {"sensor", "prior", "geometry"}
+_DERIVED = {"size", "rank", "field_slices", "has_tangent", "has_adjoint"} | _PARTS
 
 
 class Model:
@@ -224,68 +213,9 @@ class Model:
     def noise_depends_on_state(self) -> bool:
         return self._noise.depends_on_state
 
-    @property
-    def tuned(self) -> Tuned | None:
-        """What takes many steps at once, if the step is such a one and the noise suits it."""
-        suits = self.has_constant_noise and isinstance(self._first_noise, DenseRows)
-        return self._dynamics.tuned if suits and type(self) is Model else None
-
-    @property
-    def has_constant_noise(self) -> bool:
-        return isinstance(self._noise, Constant) and self._timeline.times is None
-
-    @property
-    def has_unchanging_linear_steps(self) -> bool:
-        """Whether two steps of one length are known to be the same linear map, with its noise."""
-        noise = self._given["noise_factor"]
-        return (
-            type(self) is Model
-            and Unchanging.owns(self.step.asking.function)
-            and (isinstance(self._noise, Constant) or Unchanging.owns(noise))
-            and not callable(self._timeline.inputs)
-        )
-
-    @property
-    def is_too_large_to_be_dense(self) -> bool:
-        """A large model that has neither positions nor sparse parts was given dense, or thin."""
-        parts = [
-            self._first_noise,
-            *([self.prior.rows] if isinstance(self.prior, Gaussian) else []),
-        ]
-        rank = max((each.rank for each in parts if not isinstance(each, DenseRows)), default=0)
-        return self.size * (self.size if self.geometry else rank) > MOST_DENSE_NUMBERS
-
-    def along(self, first: int, times: Array | None, inputs: Array | None) -> Self:
-        """This model with a row of `times` and of `inputs` for each step from `first` on."""
-        bound = copy(self)
-        vars(bound)["_timeline"] = replace(self._timeline, first=first, times=times, held=inputs)
-        return bound
-
-    def spread_over(self, crew: Crew) -> Self:
-        """This model, with its steps done by `crew`. Users get one from `flows.on_workers`."""
-        spread, step = copy(self), replace(self.step, crew=crew)
-        vars(spread).update(step=step, _dynamics=replace(self._dynamics, step=step))
-        return spread
-
     def sample_prior(self, rng: np.random.Generator, count: int) -> Array:
         """`(count, m)` states."""
         return self.prior.sample(rng, count)
-
-    def unaware_of(self, truth: Array) -> Self:
-        """This model with a prior that cannot draw that very state."""
-        other = copy(self)
-        vars(other)["prior"] = self.prior.without(truth)
-        return other
-
-    def observed_positions(self, index: int) -> Array:
-        """`(k, dimensions)` at step `index`; fewer rows, if fewer values are observed then."""
-        places, moment = self.sensor.positions, self._timeline.at(index)
-        assert self.geometry is not None
-        assert places is not None
-        if isinstance(places, np.ndarray):
-            return places
-        name = f"observation_positions at time {moment.time:g}"
-        return self.geometry.as_positions(name, places.at(moment)(moment.time))
 
     def advance(
         self,
@@ -316,7 +246,7 @@ class Model:
 
     def noise_at(self, states: Array, index: int) -> Rows:
         """Gᵀ for step `index`, in the form that it was given in."""
-        if isinstance(self._noise, Constant) and self.has_constant_noise:
+        if isinstance(self._noise, Constant) and self._timeline.times is None:
             return self._noise.usual
         rows = self._noise.rows(states, self._timeline.at(index))
         if rows.rank != self.rank:

@@ -6,6 +6,7 @@ import numpy as np
 
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
+from implicitda.models.parts import tuned_steps
 from implicitda.models.stepping.crew import Course, Crew
 
 _FEWEST_ROWS = 40
@@ -24,9 +25,9 @@ def noisy_run(model: Model, states: Array, steps: range, rng: np.random.Generato
         return crew.run(_noisy_courses(model, states, steps, rng), len(states))
     if crew and not model.draws_own_noise:
         return _step_by_step(model, states, steps, rng)
-    if model.tuned and len(states):
+    if len(states) and (tuned := tuned_steps(model)):
         courses = _noisy_courses(model, states, steps, rng)
-        return np.vstack([each.run(model.step.call, model.tuned) for each in courses])
+        return np.vstack([each.run(model.step.call, tuned) for each in courses])
     result = np.empty_like(states)
     # Each block takes all its steps while it is in cache.
     for rows, own in _noisy_blocks(model, len(states), rng):
@@ -83,8 +84,8 @@ def _normals(model: Model, block: Array, rng: np.random.Generator) -> Array:
 def _noisy_courses(
     model: Model, states: Array, steps: range, rng: np.random.Generator
 ) -> Iterator[Course]:
-    if model.tuned:
-        yield from _tuned_courses(model, model.tuned.rows, states, steps, rng)
+    if tuned := tuned_steps(model):
+        yield from _tuned_courses(model, tuned.rows, states, steps, rng)
         return
     for rows, own in _noisy_blocks(model, len(states), rng):
         block, moments = states[rows], [model.timeline.at(i)._replace(rng=own) for i in steps]

@@ -42,11 +42,11 @@ class EnKF(Inflating):
         return Belief.equally_weighted(model.sample_prior(rng, self.particles))
 
     @property
-    def sampling_bias(self) -> float:
+    def _sampling_bias(self) -> float:
         """A gain that is fitted to the members narrows them too much; more so if perturbed."""
         return (0.5 if self.analysis == "square-root" else 2) / (self.particles - 1)
 
-    def analyse(
+    def _analyse(
         self, window: Window, belief: Belief, is_linear: bool, rng: np.random.Generator
     ) -> Analysis:
         likelihood = window.likelihoods[0]
@@ -68,7 +68,7 @@ class EnKF(Inflating):
             mean, anomalies = move(members)
             if self.rotate:
                 anomalies = rotated(anomalies, rng)
-            if (inflation := self.fixed_inflation(window)) != 1:
+            if (inflation := self._fixed_inflation(window)) != 1:
                 anomalies *= inflation
             anomalies += mean
             posterior = Belief.equally_weighted(anomalies)
@@ -79,11 +79,11 @@ class EnKF(Inflating):
             innovations=forecast.innovations(window, square),
             links=[Link.of_members(*pair)] if pair else None,
         )
-        before = prior.std if self.is_self_tuning else posterior.std
+        before = prior.std if self._is_self_tuning else posterior.std
         return Analysis(estimates, forecast, before / posterior.std)
 
-    def advice(self, model: Model) -> list[str]:
-        return self.advice_without_localisation(model)
+    def _advice(self, model: Model) -> list[str]:
+        return self._advice_without_localisation(model)
 
     def work(self, model: Model, gap: int) -> tuple[float, float]:
         return self.particles * (1 + 1.5 / gap), 1 + 5 / gap

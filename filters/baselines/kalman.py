@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from implicitda.filters.base import Filter
 from implicitda.filters.belief import Belief, DivergenceError, Link
 from implicitda.filters.families.inflating import Analysis, Inflating
 from implicitda.filters.families.options import explained
@@ -15,7 +16,7 @@ from implicitda.filters.numerics.minimise import Minimum
 from implicitda.filters.numerics.quadratic import Quadratic
 from implicitda.filters.scanning.scan import Scan, scan
 from implicitda.filters.scanning.system import Observed
-from implicitda.filters.window import Window
+from implicitda.filters.window import Window, split_at_first_observation
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
 
@@ -34,13 +35,13 @@ class Kalman(Inflating):
     def start(self, model: Model, rng: np.random.Generator) -> Belief:
         return Belief.prior(model)
 
-    def analyse(
+    def _analyse(
         self, window: Window, belief: Belief, is_linear: bool, rng: np.random.Generator
     ) -> Analysis:
         likelihood = window.likelihoods[0]
         assert belief.factors is not None
         trace = _Trace(belief.factors[0]) if window.wants_links else None
-        if self.is_self_tuning and not is_linear and window.length:
+        if self._is_self_tuning and not is_linear and window.length:
             mean, factor = _second_order_forecast(window, belief, trace, rng)
         else:
             mean, factor = _forecast(window, belief, trace)
@@ -48,7 +49,7 @@ class Kalman(Inflating):
         fit = forecast.conditioned
         posterior = Belief.equally_weighted(
             mean + fit.best @ factor[0],
-            self.fixed_inflation(window) * fit.curvature.root(factor.mT).mT,
+            self._fixed_inflation(window) * fit.curvature.root(factor.mT).mT,
         )
         estimates = window.estimates(
             [posterior],
@@ -58,15 +59,17 @@ class Kalman(Inflating):
         )
         return Analysis(estimates, forecast, np.linalg.norm(factor[0], axis=0) / posterior.std)
 
-    def at_once(self, model: Model, observed: Observed, smooth: bool) -> Scan | None:
-        is_plain = self.inflation in (1, "auto") and self.outlier_threshold is None
-        return scan(model, observed, smooth) if is_plain and type(self) is Kalman else None
-
     def work(self, model: Model, gap: int) -> tuple[float, float]:
         return 2 * model.size, 3
 
     def numbers_held(self, model: Model) -> int:
         return model.size**2
+
+
+def at_once(filter: Filter, model: Model, observed: Observed, smooth: bool) -> Scan | None:
+    """A whole series' estimates by a quicker way than `update`, if there is one."""
+    is_plain = type(filter) is Kalman and filter.inflation in (1, "auto")
+    return scan(model, observed, smooth) if is_plain and filter.outlier_threshold is None else None
 
 
 class _Trace:
@@ -113,7 +116,7 @@ def _forecast(window: Window, belief: Belief, trace: _Trace | None) -> tuple[Arr
 def _second_order_forecast(
     window: Window, belief: Belief, trace: _Trace | None, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    cost = Cost(window.split_at_first_observation()[0], belief.centres, belief.factors)
+    cost = Cost(split_at_first_observation(window)[0], belief.centres, belief.factors)
     fit = laplace_fit(
         cost, Quadratic.near(cost, Minimum.starting(cost)), rng, is_free=not window.observed
     )

@@ -6,8 +6,9 @@ import numpy as np
 
 from implicitda.filters.families.local import Cycle, Learnt, LocalEnsemble, Outcome
 from implicitda.filters.families.options import explained
+from implicitda.filters.local.legs import Leg
 from implicitda.filters.local.weights import Problem
-from implicitda.filters.window import Leg, Window
+from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
 
@@ -20,18 +21,18 @@ class LETKF(LocalEnsemble):
     `radius` are ignored. It runs the model once, and needs no derivatives.
     """
 
-    def forecast(
+    def _forecast(
         self, window: Window, members: Array, rng: np.random.Generator
     ) -> tuple[Leg, Array]:
-        return window.leg(members), window.free_run(members, 0, window.length, rng)
+        return Leg.of(window, members), window.free_run(members, 0, window.length, rng)
 
-    def analyse(self, cycle: Cycle) -> tuple[Outcome, Learnt]:
+    def _analyse(self, cycle: Cycle) -> tuple[Outcome, Learnt]:
         anomalies = Leg.stacked(cycle.members, [cycle.leg] * cycle.window.wants_links)
         fields = np.repeat(anomalies.mean(axis=2, keepdims=True), self.particles, axis=2)
         anomalies -= fields
         inflations = []
         for part, nearby in zip(cycle.domains.parts, cycle.nearby(), strict=True):
-            problem, inflation = self.posed(Problem.of(cycle.residuals, nearby), cycle.learnt)
+            problem, inflation = self._posed(Problem.of(cycle.residuals, nearby), cycle.learnt)
             inflations.append(inflation)
             part.add(problem.solved(inflation).members(part.gathered(anomalies)), fields)
         return Outcome(fields, inflations), replace(cycle.learnt, legs=())

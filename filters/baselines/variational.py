@@ -17,6 +17,7 @@ from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.factors import compress
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
+from implicitda.models.parts import has_constant_noise
 
 
 @explained
@@ -25,12 +26,12 @@ class WeakVariational(GaussianMinimising):
 
     _forced: ClassVar[bool] = True
 
-    def analyse(
+    def _analyse(
         self, window: Window, belief: Belief, is_linear: bool, rng: np.random.Generator
     ) -> Analysis:
         lumped = None if self._forced else _model_error(window, belief)
         cost = Cost(window, belief.centres, self.background(window, belief), lumped=lumped)
-        fit, iterations = self.fit(cost, is_linear, rng, self.shortcut(cost, is_linear))
+        fit, iterations = self._fit(cost, is_linear, rng, self._shortcut(cost, is_linear))
         if not np.isfinite(fit.log_evidence[0]):
             raise DivergenceError("the trajectory blew up")
         beliefs = list(map(Belief.equally_weighted, fit.centres, fit.factors))
@@ -41,7 +42,7 @@ class WeakVariational(GaussianMinimising):
             iterations.item(),
             innovations=forecast.innovations(window) if window.is_gaussian else None,
             links=fit.links(
-                cost.starts - belief.mean, belief.weights, self.fixed_inflation(window)
+                cost.starts - belief.mean, belief.weights, self._fixed_inflation(window)
             ),
         )
         return Analysis(estimates, forecast, fit.shrinkage[0])
@@ -61,7 +62,7 @@ class StrongVariational(WeakVariational):
 def _model_error(window: Window, belief: Belief) -> Array:
     """Rows for the summed noise of the window's steps."""
     model = window.model
-    if model.has_constant_noise:
+    if has_constant_noise(model):
         return np.asarray(np.sqrt(window.length) * model.noise_rows(belief.centres, window.start))
     steps = range(window.start, window.start + window.length)
     rows = [model.noise_rows(belief.centres, index).reshape(-1, model.size) for index in steps]

@@ -20,7 +20,7 @@ from implicitda.filters.innovations import alarm
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.innovations.inflation import Tuning
 from implicitda.filters.numerics.nonlinearity import is_affine
-from implicitda.filters.window import Window
+from implicitda.filters.window import Window, split_at_first_observation
 from implicitda.models.arrays import Array
 
 Inflation = Annotated[
@@ -44,40 +44,40 @@ class Inflating(Filter):
     inflation: Inflation = 1.0
 
     @abstractmethod
-    def analyse(
+    def _analyse(
         self, window: Window, belief: Belief, is_linear: bool, rng: np.random.Generator
     ) -> Analysis:
-        """One window, inflated by `fixed_inflation`. `is_linear` is false where not measured."""
+        """One window, inflated by `_fixed_inflation`. `is_linear` is false where not measured."""
 
     @property
-    def is_self_tuning(self) -> bool:
+    def _is_self_tuning(self) -> bool:
         return self.inflation == "auto"
 
     @property
-    def measures_linearity(self) -> bool:
-        return self.is_self_tuning
+    def _measures_linearity(self) -> bool:
+        return self._is_self_tuning
 
     @property
-    def sampling_bias(self) -> float:
+    def _sampling_bias(self) -> float:
         return 0.0
 
-    def fixed_inflation(self, window: Window) -> float:
+    def _fixed_inflation(self, window: Window) -> float:
         """A mere forecast is not inflated."""
         return 1.0 if self.inflation == "auto" or not window.observed else self.inflation
 
     def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
-        if not self.measures_linearity:
-            estimates = self.analyse(window, belief, False, rng).estimates
-            return [replace(each, inflation=self.fixed_inflation(window)) for each in estimates]
+        if not self._measures_linearity:
+            estimates = self._analyse(window, belief, False, rng).estimates
+            return [replace(each, inflation=self._fixed_inflation(window)) for each in estimates]
         tuning = belief.carried if isinstance(belief.carried, Tuning) else Tuning.starting(belief)
         # Draws of its own leave the filter's random numbers alone on a linear model.
         if tuning.is_linear and not is_affine(window, belief, np.random.default_rng(window.start)):
             tuning = replace(tuning, is_linear=False)
-        if self.is_self_tuning and window.observed and window.is_gaussian and not tuning.is_linear:
+        if self._is_self_tuning and window.observed and window.is_gaussian and not tuning.is_linear:
             estimates, tuning = self._tuned(window, belief, tuning, rng)
         else:
-            estimates = self.analyse(window, belief, tuning.is_linear, rng).estimates
-            estimates = [replace(e, inflation=self.fixed_inflation(window)) for e in estimates]
+            estimates = self._analyse(window, belief, tuning.is_linear, rng).estimates
+            estimates = [replace(e, inflation=self._fixed_inflation(window)) for e in estimates]
         *earlier, last = estimates
         belief = replace(last.belief, carried=tuning.having_seen(last.belief))
         return [*earlier, replace(last, belief=belief)]
@@ -91,13 +91,13 @@ class Inflating(Filter):
             # Half the evidence stays, so that a second try follows soon if this one fails.
             tuning = replace(tuning, evidence=alarm.THRESHOLD / 2, shrinkage=1.0)
         else:
-            analysis = self.analyse(window, belief, False, rng)
+            analysis = self._analyse(window, belief, False, rng)
             if link := analysis.estimates[0].link:
                 link = replace(link, widening=tuning.widening)
                 analysis.estimates[0] = replace(analysis.estimates[0], link=link)
             innovations = [each.innovation for each in analysis.estimates if each.innovation]
             tuning = tuning.after_data(
-                analysis.forecast.conditioned, innovations, analysis.shrinkage, self.sampling_bias
+                analysis.forecast.conditioned, innovations, analysis.shrinkage, self._sampling_bias
             )
         return [replace(each, inflation=inflation) for each in analysis.estimates], tuning
 
@@ -105,11 +105,11 @@ class Inflating(Filter):
         self, window: Window, belief: Belief, tuning: Tuning, rng: np.random.Generator
     ) -> Analysis:
         """Widen at the observation, not at the window's start, where F would have many valleys."""
-        before, rest = window.split_at_first_observation()
-        [ahead] = self.analyse(before, belief, False, rng).estimates
+        before, rest = split_at_first_observation(window)
+        [ahead] = self._analyse(before, belief, False, rng).estimates
         forecast = Forecast.sampled(rest, ahead.belief, rng)
         widened = tuning.widened(rest, ahead.belief, forecast, rng)
-        analysis = self.analyse(rest, widened, False, rng)
+        analysis = self._analyse(rest, widened, False, rng)
         estimates = [
             replace(each, innovation=innovation)
             for each, innovation in zip(analysis.estimates, forecast.innovations(rest), strict=True)

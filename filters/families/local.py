@@ -20,13 +20,15 @@ from implicitda.filters.families.inflating import Inflation
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.local.domains import Domains, Nearby
 from implicitda.filters.local.drift import Drift
+from implicitda.filters.local.legs import Leg
 from implicitda.filters.local.weights import LARGEST_INFLATION, Problem, Residuals
 from implicitda.filters.numerics.members import Rotation, sound_rows
 from implicitda.filters.numerics.nonlinearity import is_affine
-from implicitda.filters.window import Leg, Window
+from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 from implicitda.models.errors import require
 from implicitda.models.model import Model
+from implicitda.models.parts import observed_positions
 
 _FIRST_RELAXATION, _LEAST_RELAXATION, _MOST_RELAXATION = 0.05, -0.3, 1.2
 _SAFE_RELAXATION = 0.5
@@ -82,7 +84,7 @@ class Cycle:
 
     @property
     def places(self) -> Array:
-        return self.window.model.observed_positions(self.window.start + self.window.length)
+        return observed_positions(self.window.model, self.window.start + self.window.length)
 
     def nearby(self, shift: Array | float = 0.0) -> list[Nearby] | list[None]:
         if self.domains.radius is None:
@@ -119,13 +121,13 @@ class LocalEnsemble(Filter):
     inflation: Inflation = "auto"
 
     @abstractmethod
-    def forecast(
+    def _forecast(
         self, window: Window, members: Array, rng: np.random.Generator
     ) -> tuple[Leg, Array]:
         """The window's leg, and the members at its end."""
 
     @abstractmethod
-    def analyse(self, cycle: Cycle) -> tuple[Outcome, Learnt]:
+    def _analyse(self, cycle: Cycle) -> tuple[Outcome, Learnt]:
         """The legs that it hands on are those whose fields follow the first in the outcome."""
 
     def start(self, model: Model, rng: np.random.Generator) -> Belief:
@@ -134,7 +136,7 @@ class LocalEnsemble(Filter):
     def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
         model, likelihood = window.model, window.likelihoods[0]
         learnt = self._learnt(window, belief)
-        leg, members = self.forecast(window, belief.centres, rng)
+        leg, members = self._forecast(window, belief.centres, rng)
         residuals = likelihood.ensemble_residuals(members)
         usual = max(belief.centres.max(), -belief.centres.min(), model.sensor.state_scale.max())
         rows, lost = sound_rows(members, residuals, rng, np.inf if model.draws_own_noise else usual)
@@ -156,7 +158,7 @@ class LocalEnsemble(Filter):
                 estimate = replace(estimate, link=link)
         return [replace(estimate, lost=lost, innovation=forecast.innovations(window)[0])]
 
-    def posed(self, problem: Problem, learnt: Learnt) -> tuple[Problem, Array]:
+    def _posed(self, problem: Problem, learnt: Learnt) -> tuple[Problem, Array]:
         """The problem to solve, and each domain's λ."""
         if self.inflation != "auto":
             return problem, np.ones(len(problem.gains))
@@ -176,8 +178,8 @@ class LocalEnsemble(Filter):
                 "radius needs to know where the observations are; give Model observation_positions",
             )
 
-    def advice(self, model: Model) -> list[str]:
-        return [] if self.radius else self.advice_without_localisation(model)
+    def _advice(self, model: Model) -> list[str]:
+        return [] if self.radius else self._advice_without_localisation(model)
 
     def _learnt(self, window: Window, belief: Belief) -> Learnt:
         learnt = belief.carried if isinstance(belief.carried, Learnt) else Learnt()
@@ -193,7 +195,7 @@ class LocalEnsemble(Filter):
     def _concluded(
         self, cycle: Cycle, belief: Belief, forecast: Forecast, rng: np.random.Generator
     ) -> Estimate:
-        outcome, learnt = self.analyse(cycle)
+        outcome, learnt = self._analyse(cycle)
         fields, window = outcome.fields, cycle.window
         means = fields.mean(axis=2, keepdims=True)
         rotation = Rotation.drawn(self.particles, rng, None if self.radius else fields)

@@ -56,8 +56,8 @@ class GaussianMinimising(Minimising, Inflating):
     tolerance: Positive = 0.05
 
     @property
-    def measures_linearity(self) -> bool:
-        return self.is_self_tuning or self.rank == "auto"
+    def _measures_linearity(self) -> bool:
+        return self._is_self_tuning or self.rank == "auto"
 
     def start(self, model: Model, rng: np.random.Generator) -> Belief:
         return Belief.prior(model)
@@ -65,23 +65,23 @@ class GaussianMinimising(Minimising, Inflating):
     def background(self, window: Window, belief: Belief) -> Array:
         """The factors that a window starts with."""
         assert belief.factors is not None
-        return self.fixed_inflation(window) * belief.factors if window.observed else belief.factors
+        return self._fixed_inflation(window) * belief.factors if window.observed else belief.factors
 
-    def shortcut(self, cost: Cost, is_linear: bool) -> Quadratic | None:
+    def _shortcut(self, cost: Cost, is_linear: bool) -> Quadratic | None:
         """The minimum of a single F, if the filter tunes itself and F is nearly quadratic."""
-        may_leap = self.is_self_tuning and self.minimiser != "lbfgs" and self.max_iterations > 1
+        may_leap = self._is_self_tuning and self.minimiser != "lbfgs" and self.max_iterations > 1
         if is_linear or not may_leap:
             return None
         return Quadratic.by_leaping(cost.with_rough_curvature(), self.tolerance)
 
-    def fit(
+    def _fit(
         self, cost: Cost, is_linear: bool, rng: np.random.Generator, local: Quadratic | None
     ) -> tuple[LaplaceFit, Array]:
         """The Gaussians at the minima, with their rows cut down, and the iterations taken.
 
-        `local` is what `shortcut` gave.
+        `local` is what `_shortcut` gave.
         """
-        tunes = self.is_self_tuning and not is_linear
+        tunes = self._is_self_tuning and not is_linear
         if is_linear:
             found = gauss_newton(cost, self.tolerance, self.max_iterations, sketch=False)
             local = Quadratic.near(cost, found)
@@ -89,10 +89,10 @@ class GaussianMinimising(Minimising, Inflating):
             cost = cost.with_rough_curvature() if tunes else cost
             local = Quadratic.near(cost, self.minimise(cost))
         fit = laplace_fit(cost, local, rng if tunes else None, is_free=not cost.window.observed)
-        factors = [self.shortened(rows, is_linear, local.is_nearly_exact) for rows in fit.factors]
+        factors = [self._shortened(rows, is_linear, local.is_nearly_exact) for rows in fit.factors]
         return replace(fit, factors=factors), local.iterations
 
-    def shortened(self, rows: Array, is_linear: bool, is_quadratic: bool = False) -> Array:
+    def _shortened(self, rows: Array, is_linear: bool, is_quadratic: bool = False) -> Array:
         if self.rank != "auto":
             return compress(rows, self.rank)
         dropped = 0.0 if is_linear else _DROPPED_IF_QUADRATIC if is_quadratic else _DROPPED

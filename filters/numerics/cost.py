@@ -21,6 +21,7 @@ import numpy as np
 
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices, times
+from implicitda.models.parts import tuned_steps
 from implicitda.models.stepping.functions import differences
 
 _BLOCK_NUMBERS = 4_000_000
@@ -91,7 +92,7 @@ class Cost:
         # A certain start takes the same first step whatever the unknowns are.
         fixed = self._start_rank == 0 and window.length > 0
         self._first = self.model.advance(starts, window.start) if fixed else None
-        self._tuned = self.model.tuned
+        self._tuned = tuned_steps(self.model)
         # A tuned model goes from one observation to the next in one call; others, step by step.
         stops = {0, int(fixed), *window.offsets} if self._tuned else range(window.length + 1)
         self._legs = list(pairwise([0, *sorted(stops)]))

@@ -8,6 +8,7 @@ from implicitda.filters.numerics.factors import triangle
 from implicitda.models.arrays import Array, Indices, Mask
 from implicitda.models.model import Model
 from implicitda.models.observing.whitening import LinearObservation
+from implicitda.models.parts import along, has_unchanging_linear_steps
 
 # Past these, BLAS on one time is quicker than numpy's loops across times.
 _MOST_VARIABLES = 10
@@ -45,7 +46,7 @@ class System:
     def can_hold(model: Model, rows: int) -> bool:
         sensor, size = model.sensor, model.size
         return (
-            model.has_unchanging_linear_steps
+            has_unchanging_linear_steps(model)
             and sensor.is_linear
             and sensor.is_gaussian
             and sensor.periods is None
@@ -83,10 +84,10 @@ def _over(model: Model, gap: float, inputs: int) -> tuple[Array, Array]:
     whole: tuple[Array, Array] = np.eye(size + inputs), np.zeros((0, size + inputs))
     if count:
         times, joint = np.array([0.0, length]), np.eye(size + inputs)
-        still = model.along(0, times, np.zeros((2, inputs)) if inputs else None)
+        still = along(model, 0, times, np.zeros((2, inputs)) if inputs else None)
         joint[:size, :size] = still.advance(np.eye(size), 0)
         for row, unit in enumerate(np.eye(inputs), size):
-            driven = model.along(0, times, np.array([unit, unit]))
+            driven = along(model, 0, times, np.array([unit, unit]))
             joint[row, :size] = driven.advance(np.zeros((1, size)), 0)[0]
         noise = np.zeros((model.rank, size + inputs))
         noise[:, :size] = still.noise_rows(model.initial_mean[None], 0)

@@ -84,7 +84,7 @@ def report(path: Path, out: Path | None) -> None:
 
 def inspect(data: list[Path], given: dict[str, str | None]) -> None:
     from implicitda.pipeline.config.validation import validate
-    from implicitda.pipeline.data.inspection import inspection
+    from implicitda.pipeline.inspecting.page import inspection
     from implicitda.pipeline.reading.options import FileOptions
 
     try:

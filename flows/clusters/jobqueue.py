@@ -6,7 +6,6 @@ import shutil
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from dask_jobqueue.lsf import LSFCluster
@@ -27,10 +26,6 @@ _CLUSTERS: dict[str, Any] = {
     "sge": SGECluster,
     "lsf": LSFCluster,
 }
-
-
-def log_folder(profile: QueueProfile) -> Path:
-    return Path(profile.scratch) / "logs"
 
 
 def _job_options(profile: QueueProfile) -> dict[str, Any]:
@@ -58,7 +53,7 @@ def _job_options(profile: QueueProfile) -> dict[str, Any]:
         "python": shlex.quote(profile.python or sys.executable),
         "interface": profile.interface,
         "worker_extra_args": arguments,
-        "log_directory": str(log_folder(profile)),
+        "log_directory": str(profile.logs),
     }
 
 
@@ -66,7 +61,7 @@ def job_script(profile: QueueProfile) -> str:
     """The script of one worker, with capitals for what is only known once a study runs."""
     files = {"tls_ca_file": "CA_FILE", "tls_worker_cert": "CERTIFICATE", "tls_worker_key": "KEY"}
     protocol = "tls://" if profile.tls else "tcp://"
-    with writing(log_folder(profile)):
+    with writing(profile.logs):
         job = _job_class(profile, lambda refusal: None)(
             f"{protocol}SCHEDULER:PORT",
             name="WORKER",
@@ -132,14 +127,14 @@ def queue_cluster(watch: JobWatch, demand: Callable[[], int]) -> Iterator[Any]:
     scheduler = {"dashboard_address": profile.dashboard}
     if profile.host:
         scheduler["host"] = profile.host
-    with writing(log_folder(profile)):
-        log_folder(profile).mkdir(parents=True, exist_ok=True)
+    with writing(profile.logs):
+        profile.logs.mkdir(parents=True, exist_ok=True)
     with _CLUSTERS[profile.kind](
         job_cls=_job_class(profile, watch.submissions.append),
         scheduler_options=scheduler,
         protocol="tls://" if profile.tls else "tcp://",
         security=profile.tls or None,
-        shared_temp_directory=str(log_folder(profile).parent),
+        shared_temp_directory=str(profile.logs.parent),
         silence_logs="critical",
         **_job_options(profile),
     ) as cluster:

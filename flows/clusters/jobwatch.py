@@ -4,7 +4,6 @@ import getpass
 import re
 import subprocess
 import time
-from pathlib import Path
 from typing import Any
 
 from implicitda.flows.clusters.profile import QueueProfile
@@ -71,7 +70,7 @@ class JobWatch:
         return set(re.findall(r"^\s*(\d+)", listed.stdout, re.MULTILINE))
 
     def _reason(self, numbers: list[str | None]) -> str:
-        folder = Path(self.profile.scratch) / "logs"
+        folder = self.profile.logs
         logs = [
             file
             for number in filter(None, numbers)

@@ -115,6 +115,10 @@ class QueueProfile(_OwnCluster):
     )
 
     @property
+    def logs(self) -> Path:
+        return Path(self.scratch) / "logs"
+
+    @property
     def walltime_seconds(self) -> int:
         hours, minutes, seconds = map(int, self.walltime.split(":"))
         return 3600 * hours + 60 * minutes + seconds

@@ -6,6 +6,7 @@ from pydantic import Field
 
 from implicitda.filters.base import Whole
 
+MAX_CELLS = 100_000
 MAX_RUNS = 20_000_000
 MAX_STEPS = 1_000_000
 

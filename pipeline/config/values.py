@@ -9,8 +9,7 @@ from typing import Any
 import tomli_w
 
 from implicitda.models.errors import require
-
-MAX_CELLS = 100_000
+from implicitda.pipeline.config.limits import MAX_CELLS
 
 
 def canonical(value: Any) -> str:

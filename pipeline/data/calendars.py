@@ -13,6 +13,9 @@ from implicitda.models.arrays import Array, Indices
 from implicitda.models.errors import InputError, require
 from implicitda.pipeline.reading.series import in_model_calendar
 
+# In steps: what a decimal year of few places may be off by.
+ROUNDED_YEARS = 0.12
+
 _DAY = np.timedelta64(1, "D")
 
 

@@ -6,7 +6,6 @@ stamped like all the others in the middle of its step, or in the same part of it
 
 import re
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
@@ -20,9 +19,7 @@ from implicitda.models.arrays import Array, Indices, Mask
 from implicitda.models.errors import InputError, require
 from implicitda.pipeline.config.limits import MAX_STEPS
 from implicitda.pipeline.data.calendars import as_duration, as_moment, in_months, months_later
-from implicitda.pipeline.reading.series import in_model_calendar, show_time
-
-Place = Callable[[int], str]
+from implicitda.pipeline.reading.series import Place, in_model_calendar, show_time
 
 # In steps: what passes for exact, and how far a time may be from where the others have theirs.
 _EXACT, _SCATTER = 1e-3, 0.1

@@ -125,7 +125,7 @@ def _remedies(filter: Filter) -> str:
         "observation_covariance or the model's noise may be too small, or the model, its prior, or "
         "the data's units or times may be wrong"
     )
-    if isinstance(filter, Inflating) and filter.is_self_tuning:
+    if isinstance(filter, Inflating) and filter.inflation == "auto":
         more = "more particles" if "particles" in type(filter).model_fields else "implicit-mixture"
         return f"Likely causes: {causes}. Check those first, then try {more}"
     remedy = 'inflation = "auto"' if isinstance(filter, Inflating) else "more particles"

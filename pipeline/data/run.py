@@ -12,13 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from implicitda.filters.base import Filter
+from implicitda.filters.baselines.kalman import at_once
 from implicitda.filters.belief import Estimate
 from implicitda.filters.scanning.scan import Scan
 from implicitda.filters.smoothing.locally import LocalRegression
 from implicitda.filters.smoothing.neighbours import Neighbours
 from implicitda.filters.smoothing.regression import Regression
 from implicitda.filters.smoothing.smoother import Break, Smoothed, Smoother, Waiting
-from implicitda.filters.stream import Stream
+from implicitda.filters.stream import Stream, estimates_of, resumed, snapshot_of
 from implicitda.models.errors import InputError
 from implicitda.models.model import Model
 from implicitda.pipeline.data.saving import STREAM_RECORDS
@@ -74,7 +75,7 @@ class Run:
             self.filter.check_smooths(self.lag)
         self.columns = _blank(self.model, len(self.planned.times), self.smooth)
         if self.lag is None and (
-            scan := self.filter.at_once(self.model, self.planned, self.smooth)
+            scan := at_once(self.filter, self.model, self.planned, self.smooth)
         ):
             self._take_whole(scan)
             return
@@ -84,7 +85,7 @@ class Run:
         settled = (total - self.planned.forecast) // group * group
         self._due = time.monotonic() + _LEAST_SECONDS
         rows = self.planned.rows(self.model.time_step, self.done)
-        for estimate in stream.estimates(rows, self.smooth):
+        for estimate in estimates_of(stream, rows, self.smooth):
             self._take(estimate)
             if self.smooth and (smoothed := smoother.add(estimate, self.model.geometry)):
                 self._take_smoothed(self.done - len(smoother.waiting), [smoothed])
@@ -140,7 +141,7 @@ class Run:
                     self.done = self.resumed = saved["done"]
                     for name, column in self.columns.items():
                         column[: self.done] = saved["columns"][name]
-                    stream = Stream.resumed(self.model, self.filter, saved["stream"])
+                    stream = resumed(self.model, self.filter, saved["stream"])
                     return stream, saved["smoother"] or Smoother(self.lag, stream.belief)
         stream = Stream(self.model, self.filter, self.seed)
         return stream, Smoother(self.lag, stream.belief)
@@ -153,7 +154,7 @@ class Run:
             "digest": self._digest(self.done),
             "done": self.done,
             "columns": {name: column[: self.done] for name, column in self.columns.items()},
-            "stream": stream.snapshot(),
+            "stream": snapshot_of(stream),
             "smoother": smoother if self.smooth else None,
         }
         with suppress(InputError):  # a user's filter may carry what cannot be saved

@@ -9,9 +9,9 @@ from implicitda.filters.belief import Belief
 from implicitda.filters.families.local import Learnt
 from implicitda.filters.innovations.inflation import Tuning
 from implicitda.filters.local.drift import Drift
+from implicitda.filters.local.legs import Leg
 from implicitda.filters.registry import FILTERS
-from implicitda.filters.stream import Stream
-from implicitda.filters.window import Leg
+from implicitda.filters.stream import Stream, resumed, snapshot_of
 from implicitda.models.errors import require
 from implicitda.models.model import Model
 from implicitda.pipeline.store.records import read_records, write_records
@@ -29,7 +29,7 @@ def save_stream(stream: Stream, path: str | PathLike[str]) -> None:
         "filter": type(stream.filter).__name__,
         "options": stream.filter.model_dump(mode="json"),
         "sizes": _sizes(stream.model),
-        "stream": stream.snapshot(),
+        "stream": snapshot_of(stream),
     }
     write_records(Path(path).expanduser(), saved, STREAM_RECORDS)
 
@@ -55,7 +55,7 @@ def load_stream(path: str | PathLike[str], model: Model, filter: Filter | None =
         type(filter).__name__ == name and type(filter)(**options) == filter,
         f"{path} was saved with {name} and the options {options}; give that filter",
     )
-    return Stream.resumed(model, filter, saved["stream"])
+    return resumed(model, filter, saved["stream"])
 
 
 def _sizes(model: Model) -> str:

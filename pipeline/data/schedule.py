@@ -13,12 +13,9 @@ from implicitda.filters.scanning.system import Observed
 from implicitda.models.arrays import Array, Mask
 from implicitda.models.errors import require
 from implicitda.models.model import Model
-from implicitda.pipeline.data.calendars import from_years, to_years
+from implicitda.pipeline.data.calendars import ROUNDED_YEARS, from_years, to_years
 from implicitda.pipeline.data.clock import Clock
 from implicitda.pipeline.reading.series import Series
-
-# In steps: what a decimal year of few places may be off by.
-_ROUNDED_YEARS = 0.12
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -109,7 +106,7 @@ def place_rows(
         f"the estimates would be over {MAX_ENSEMBLE_NUMBERS:,} numbers; split the series",
     )
     if series.in_years:
-        times, slack = from_years(times, clock.in_months), _ROUNDED_YEARS
+        times, slack = from_years(times, clock.in_months), ROUNDED_YEARS
     steps: NDArray[Any]
     if round_times:
         steps = clock.rounded(times, series.place)

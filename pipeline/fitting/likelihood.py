@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from implicitda.filters.base import Filter
+from implicitda.filters.baselines.kalman import at_once
 from implicitda.filters.belief import DivergenceError
 from implicitda.filters.stream import Stream
 from implicitda.models.arrays import Array
@@ -41,7 +42,7 @@ class Likelihood:
     def at(self, point: Array, rng: np.random.Generator) -> float:
         """Raises whatever the model or the filter does."""
         model, filter = self.model(point), self.filter
-        if scan := filter.at_once(model, self.planned, smooth=False):
+        if scan := at_once(filter, model, self.planned, smooth=False):
             return float(scan.log_likelihoods.sum())
         estimates = Stream(model, filter, rng).run(self.planned.rows(model.time_step))
         return sum(each.log_likelihood for each in estimates)

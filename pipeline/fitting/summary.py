@@ -9,7 +9,7 @@ import xarray as xr
 from implicitda.models.arrays import Array
 from implicitda.pipeline.fitting.numerics.mixing import effective_sizes, r_hat
 from implicitda.pipeline.fitting.numerics.profile import LEVEL
-from implicitda.pipeline.fitting.numerics.search import Peak
+from implicitda.pipeline.fitting.numerics.surface import Peak
 from implicitda.pipeline.fitting.tasks import Records, Sampling, Search, as_peak, peak_name, tasks
 from implicitda.pipeline.store.layout import Record, labels
 

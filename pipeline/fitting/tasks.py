@@ -22,7 +22,9 @@ from implicitda.pipeline.config.validation import Section
 from implicitda.pipeline.fitting.likelihood import Likelihood
 from implicitda.pipeline.fitting.numerics.chains import SEGMENT, next_segment
 from implicitda.pipeline.fitting.numerics.profile import profile
-from implicitda.pipeline.fitting.numerics.search import Peak, Surface, find_peak, settled
+from implicitda.pipeline.fitting.numerics.rough import settled
+from implicitda.pipeline.fitting.numerics.search import find_peak
+from implicitda.pipeline.fitting.numerics.surface import Peak, Surface
 from implicitda.pipeline.store.layout import Record, Status
 
 Records = Callable[[str], Sequence[Record]]

@@ -18,7 +18,7 @@ from implicitda.pipeline.reading.formats.delimited import Table, open_table
 from implicitda.pipeline.reading.formats.unpacking import Source
 from implicitda.pipeline.reading.numerals import proven_mark, read_numbers, usual_mark
 from implicitda.pipeline.reading.options import DataOptions, Key
-from implicitda.pipeline.reading.series import bare, columns_of
+from implicitda.pipeline.reading.series import Place, bare, columns_of
 from implicitda.pipeline.reading.times import are_decimal_years, check_plain_times, read_calendar
 
 _PART = re.compile(r"(mo|mm|mn|da|dd|dy|doy|h[horu]|min|sec)", re.I)
@@ -36,7 +36,7 @@ class Columns:
     numbers: list[Array]
     names: list[str]
     time_name: str
-    place: Callable[[int], str]
+    place: Place
     in_years: bool = False
     groups: Sequence[str] = ()
     explain: Callable[[int, int], str] = lambda first, second: ""

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from implicitda.models.errors import InputError
 from implicitda.pipeline.config.validation import shorten
+from implicitda.pipeline.reading.series import Place
 
 _YEAR_FIRST = re.compile(r"\d{4}([-/.]\d{1,2}([-/.]\d{1,2}\b.*|[-/.]\d{1,2}T.*)?|\d{4}(T.*)?)?")
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4})\b(.*)")
@@ -18,9 +19,7 @@ _MONTH_NAME = re.compile(
 )
 
 
-def read_dates(
-    cells: Sequence[str], layout: str | None, place: Callable[[int], str]
-) -> NDArray[Any]:
+def read_dates(cells: Sequence[str], layout: str | None, place: Place) -> NDArray[Any]:
     """Times with an offset become UTC; those without are taken as they stand."""
     layout = layout or compact_format(cells)
     texts = list(cells) if layout else _year_first(cells, place)
@@ -49,7 +48,7 @@ def compact_format(cells: Sequence[str]) -> str | None:
     return "%Y%m%d%H%M%S"[: length - 2] if length in (6, 8, 10, 12, 14) else None
 
 
-def _year_first(cells: Sequence[str], place: Callable[[int], str]) -> list[str]:
+def _year_first(cells: Sequence[str], place: Place) -> list[str]:
     """Rewrite day-month-year and month-day-year, and blank whatever has no four-digit year."""
     matches = {i: match for i, text in enumerate(cells) if (match := _YEAR_LAST.fullmatch(text))}
     day_first = any(int(each[1]) > 12 or each[2] == "." for each in matches.values())

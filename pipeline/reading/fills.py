@@ -1,13 +1,14 @@
 """Fill values: those that the config declares, and those that only look like one."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from implicitda.models.arrays import Array
+from implicitda.pipeline.reading.series import Place
 
 _USUAL = re.compile(
     r"-?(99+(\.9*)?|9\.99+|999+\.\d+|8888+(\.8*)?|3276[78]|65535|214748364[78])|-(7777+|9\.9|0\.99+)"
@@ -48,7 +49,7 @@ def suspects(column: Array) -> list[float]:
 
 
 def describe_suspects(
-    values: Array, names: Sequence[str], place: Callable[[int], str], advice: str
+    values: Array, names: Sequence[str], place: Place, advice: str
 ) -> Iterator[str]:
     """At most a few, whatever the number of columns. `advice` has a place for the value."""
     count = 0

@@ -1,7 +1,7 @@
 """Numbers as people write them. What could be read in two ways is refused."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from implicitda.models.arrays import Array
 from implicitda.models.errors import InputError
 from implicitda.pipeline.config.validation import shorten
+from implicitda.pipeline.reading.series import Place
 
 MISSING = {
     "",
@@ -55,7 +56,7 @@ def proven_mark(cells: Iterable[str]) -> str | None:
     return None
 
 
-def usual_mark(cells: Sequence[str], delimiter: str, place: Callable[[int], str]) -> str:
+def usual_mark(cells: Sequence[str], delimiter: str, place: Place) -> str:
     """Commas go with semicolons, and points with the rest; the other mark is then ambiguous."""
     usual, other = (",", ".") if delimiter == ";" else (".", ",")
     for index, text in enumerate(cells):
@@ -67,9 +68,7 @@ def usual_mark(cells: Sequence[str], delimiter: str, place: Callable[[int], str]
     return usual
 
 
-def read_numbers(
-    cells: Sequence[str], decimal: str, fills: Sequence[Any], place: Callable[[int], str]
-) -> Array:
+def read_numbers(cells: Sequence[str], decimal: str, fills: Sequence[Any], place: Place) -> Array:
     missing = MISSING | {each.strip().lower() for each in fills if isinstance(each, str)}
     numbers = []
     if decimal == "." and missing == MISSING and _ONLY_PLAIN.fullmatch("".join(cells)):

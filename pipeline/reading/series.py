@@ -15,10 +15,13 @@ from numpy.typing import NDArray
 from implicitda.models.arrays import Array, Indices
 from implicitda.models.errors import InputError, require, unknown
 
+Place = Callable[[int], str]
+"""Names a row, for messages."""
+
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """`values` is `(rows, k)`, with NaN for missing; `place(row)` names a row for messages.
+    """`values` is `(rows, k)`, with NaN for missing.
 
     `errors` and `inputs` have the same rows. With `may_count_rows`, the times are a pandas index of
     whole numbers with no name, which may be what is left of the rows' numbers. With `in_years`,
@@ -27,7 +30,7 @@ class Series:
 
     times: NDArray[Any] | None
     values: Array
-    place: Callable[[int], str] = "index {}".format
+    place: Place = "index {}".format
     errors: Array | None = None
     inputs: Array | None = None
     may_count_rows: bool = False

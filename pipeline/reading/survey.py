@@ -69,7 +69,6 @@ class Survey:
     columns: list[Column]
     time: list[Column]
     has_dates: bool
-    is_iaga: bool = False
 
     @property
     def others(self) -> list[Column]:
@@ -121,7 +120,7 @@ def _of_table(source: Source, options: FileOptions) -> Survey:
     header = "a header" if layout.header else "no header"
     time, has_dates = _time_of(columns)
     description = f"{kind} ({table.origin}), {header}, and {len(lines):,} rows from line {lines[0]}"
-    return Survey(description, columns, time, has_dates or bool(options.date_format), table.is_iaga)
+    return Survey(description, columns, time, has_dates or bool(options.date_format))
 
 
 def _column(key: Key, name: str, cells: Sequence[str], mark: str) -> Column:

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,7 @@ from implicitda.models.errors import InputError, require
 from implicitda.pipeline.config.validation import shorten
 from implicitda.pipeline.reading.dates import compact_format, read_dates
 from implicitda.pipeline.reading.numerals import read_numbers
-
-Place = Callable[[int], str]
+from implicitda.pipeline.reading.series import Place
 
 DAY_OF_YEAR = re.compile(r"doy|ddd|j_?day|y_?day|julian|day.?of.?(the.)?year|day_?no", re.I)
 MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905

@@ -12,6 +12,7 @@ from implicitda.filters.base import Filter
 from implicitda.filters.belief import DivergenceError
 from implicitda.filters.stream import Stream
 from implicitda.models.model import Model
+from implicitda.models.parts import unaware_of
 from implicitda.pipeline.batches.seeds import generator
 from implicitda.pipeline.config.filter_spec import FilterSpec
 from implicitda.pipeline.config.model_spec import ModelSpec
@@ -71,7 +72,7 @@ class TwinJob:
         key = (self.protocol.seed, number, self.filter.plugin.name, self.filter.settings)
         scorer = Scorer(model, self.gap, self.protocol, generator(*key, "ranks"))
         truths, seconds = iter(twin), 0.0
-        model, group = model.unaware_of(next(truths).state), filter.observations_per_window
+        model, group = unaware_of(model, next(truths).state), filter.observations_per_window
         record: Record = {}
         stream = None
         while window := list(islice(truths, group)):

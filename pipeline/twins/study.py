@@ -11,11 +11,11 @@ from implicitda.filters.base import Count, Positive, Whole
 from implicitda.models.errors import require, unknown
 from implicitda.pipeline.batches.planning import rough_seconds
 from implicitda.pipeline.config.filter_spec import FilterSpec
-from implicitda.pipeline.config.limits import MAX_RUNS, MAX_STEPS, Seed
+from implicitda.pipeline.config.limits import MAX_CELLS, MAX_RUNS, MAX_STEPS, Seed
 from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.source import Config
 from implicitda.pipeline.config.validation import Section, plain, validate, within
-from implicitda.pipeline.config.values import MAX_CELLS, canonical, combinations
+from implicitda.pipeline.config.values import canonical, combinations
 
 
 class Protocol(Section):

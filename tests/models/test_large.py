@@ -12,6 +12,7 @@ from implicitda.filters import LETKF, ImplicitEnsemble, Kalman, Stream
 from implicitda.filters.registry import FILTERS
 from implicitda.models import InputError, Model, check_model, lorenz96, quasi_geostrophic
 from implicitda.models.geometry import as_geometry
+from implicitda.models.parts import unaware_of
 from implicitda.models.uncertainty.factoring import as_rows, covariance_factor
 
 SIZE = 240
@@ -122,7 +123,7 @@ def test_samples_are_each_drawn_once_and_never_as_a_twin_s_truth():
     rng = np.random.default_rng(1)
     np.testing.assert_array_equal(np.sort(model.sample_prior(rng, 6), 0), np.sort(samples, 0))
     assert len(np.unique(model.sample_prior(rng, 9), axis=0)) == 9
-    assert samples[2, 0] not in model.unaware_of(samples[2]).sample_prior(rng, 6)
+    assert samples[2, 0] not in unaware_of(model, samples[2]).sample_prior(rng, 6)
     np.testing.assert_allclose(Stream(model, Kalman()).belief.covariance(), np.cov(samples.T))
     np.testing.assert_allclose(model.replace(initial_covariance=1).initial_mean, samples.mean(0))
 

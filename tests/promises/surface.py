@@ -24,6 +24,8 @@ from implicitda.models.registry import MODELS
 from implicitda.pipeline.config.source import presets
 from implicitda.pipeline.convergence import study as convergence
 from implicitda.pipeline.data import config as assimilation
+from implicitda.pipeline.fitting import parameters as fit_parameters
+from implicitda.pipeline.fitting import tasks
 from implicitda.pipeline.twins import study
 
 ROOT = Path(__file__).parents[2]
@@ -36,6 +38,11 @@ TABLES = {
     "refinement": convergence._Refinement,
     "assimilation": assimilation._AssimilationFile,
     "data": assimilation.DataOptions,
+    "published": study.PublishedScores,
+    "fit": fit_parameters._Table,
+    "prior": fit_parameters.Prior,
+    "search": tasks.Search,
+    "mcmc": tasks.Sampling,
     **{f"cluster {kind}": table for kind, table in profile._KINDS.items()},
     **{f"filter {name}": kind for name, kind in FILTERS.items()},
 }
@@ -82,6 +89,7 @@ def instances():
     window = Window.covering(model, 0, [Observation(1, np.zeros(3))])
     estimate = stream.forecast()
     found = [model, model.fields[0], check_model(model, 1)[0], stream, window, estimate]
+    found += [estimate.innovation, next(stream.smooth([(2, None)]))]
     found += [window.likelihoods[0], estimate.belief, Proposal([], np.zeros(0)), stream.filter]
     return {type(each).__name__: each for each in found}
 

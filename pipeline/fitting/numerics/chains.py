@@ -12,7 +12,8 @@ import numpy as np
 
 from implicitda.filters.numerics.factors import triangle
 from implicitda.models.arrays import Array
-from implicitda.pipeline.fitting.numerics.search import Peak, Surface, free_spread
+from implicitda.pipeline.fitting.numerics.rough import free_spread
+from implicitda.pipeline.fitting.numerics.surface import Peak, Surface
 
 SEGMENT = 200
 _ADAPT_EVERY = 50

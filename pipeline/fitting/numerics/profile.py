@@ -9,7 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from implicitda.models.arrays import Array
-from implicitda.pipeline.fitting.numerics.search import MARGIN, Peak, Surface, polished, settled
+from implicitda.pipeline.fitting.numerics.rough import settled
+from implicitda.pipeline.fitting.numerics.smooth import polished
+from implicitda.pipeline.fitting.numerics.surface import MARGIN, Peak, Surface
 
 LEVEL = 1.959964
 _MOST_POINTS = 30

@@ -14,6 +14,7 @@ from implicitda.filters import (
     WeakVariational,
 )
 from implicitda.models import Model, geomagnetic, linear, lorenz63, lorenz96
+from implicitda.models.parts import tuned_steps
 
 AUTO = {
     "mixture": ImplicitMixture(),
@@ -185,8 +186,8 @@ def test_savings_of_a_nearly_linear_window_leave_the_posterior_alone():
     data = simulate(model, 30, 10, SEED)[1]
     thorough = ImplicitMixture(particles=1, minimiser="lbfgs", tolerance=1e-4, max_iterations=200)
     in_double = model.replace(tangent=lambda x, t, v: model.tangent(x, 0, v))
-    assert model.tuned
-    assert not in_double.tuned
+    assert tuned_steps(model)
+    assert not tuned_steps(in_double)
     *_, found = Stream(model, ImplicitMixture()).run(data)
     *_, expected = Stream(in_double, thorough).run(data)
     assert found.belief.factors.shape[1] < expected.belief.factors.shape[1]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from implicitda.models import quasi_geostrophic
+from implicitda.models.parts import observed_positions
 
 NODES = 13
 
@@ -43,4 +44,4 @@ def test_tracks_move_and_are_where_their_variables_are():
     shifts = np.array(seen) - np.floor(np.arange(300) * 16641 / 300)
     assert not np.ptp(shifts, axis=1).any()
     assert 0 <= shifts.min() < 10 < 45 < shifts.max() < 55
-    np.testing.assert_array_equal(model.observed_positions(12) @ [1, 129], seen[3])
+    np.testing.assert_array_equal(observed_positions(model, 12) @ [1, 129], seen[3])

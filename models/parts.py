@@ -1,0 +1,79 @@
+"""What our own code asks of a model's parts, and copies with one of them exchanged.
+
+These are functions so that they stay out of `Model`'s public members, which can never change.
+"""
+
+from copy import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from implicitda.models.arrays import MOST_DENSE_NUMBERS, Array
+from implicitda.models.model import Model
+from implicitda.models.stepping.crew import Crew
+from implicitda.models.stepping.dynamics import Unchanging
+from implicitda.models.stepping.tuned import Tuned
+from implicitda.models.uncertainty.noise import Constant
+from implicitda.models.uncertainty.prior import Gaussian
+from implicitda.models.uncertainty.rows import DenseRows
+
+
+def tuned_steps(model: Model) -> Tuned | None:
+    """What takes many steps at once, if the step is such a one and the noise suits it."""
+    suits = has_constant_noise(model) and isinstance(model._first_noise, DenseRows)
+    return model._dynamics.tuned if suits and type(model) is Model else None
+
+
+def has_constant_noise(model: Model) -> bool:
+    return isinstance(model._noise, Constant) and model.timeline.times is None
+
+
+def has_unchanging_linear_steps(model: Model) -> bool:
+    """Whether two steps of one length are known to be the same linear map, with its noise."""
+    return (
+        type(model) is Model
+        and Unchanging.owns(model.step.asking.function)
+        and (isinstance(model._noise, Constant) or Unchanging.owns(model._given["noise_factor"]))
+        and not callable(model.timeline.inputs)
+    )
+
+
+def is_too_large_to_be_dense(model: Model) -> bool:
+    """A large model that has neither positions nor sparse parts was given dense, or thin."""
+    parts = [model._first_noise, *([model.prior.rows] if isinstance(model.prior, Gaussian) else [])]
+    rank = max((each.rank for each in parts if not isinstance(each, DenseRows)), default=0)
+    return model.size * (model.size if model.geometry else rank) > MOST_DENSE_NUMBERS
+
+
+def observed_positions(model: Model, index: int) -> Array:
+    """`(k, dimensions)` at step `index`; fewer rows, if fewer values are observed then."""
+    places, moment = model.sensor.positions, model.timeline.at(index)
+    assert model.geometry is not None
+    assert places is not None
+    if isinstance(places, np.ndarray):
+        return places
+    name = f"observation_positions at time {moment.time:g}"
+    return model.geometry.as_positions(name, places.at(moment)(moment.time))
+
+
+def along(model: Model, first: int, times: Array | None, inputs: Array | None) -> Model:
+    """With a row of `times` and of `inputs` for each step from `first` on."""
+    return _with(model, _timeline=replace(model.timeline, first=first, times=times, held=inputs))
+
+
+def spread_over(model: Model, crew: Crew) -> Model:
+    """With its steps done by `crew`."""
+    step = replace(model.step, crew=crew)
+    return _with(model, step=step, _dynamics=replace(model._dynamics, step=step))
+
+
+def unaware_of(model: Model, truth: Array) -> Model:
+    """With a prior that cannot draw that very state."""
+    return _with(model, prior=model.prior.without(truth))
+
+
+def _with(model: Model, **parts: Any) -> Model:
+    changed = copy(model)
+    vars(changed).update(parts)
+    return changed

@@ -1,0 +1,96 @@
+"""A log likelihood that is known only by its values: how rough it is, and how wide.
+
+Distances are in widths: how far a parameter can go alone before the log likelihood falls by a half.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from math import comb, sqrt
+
+import numpy as np
+
+from implicitda.models.arrays import Array
+from implicitda.pipeline.fitting.numerics.box import Box
+
+# In widths. A bound itself may be refused, as a variance of zero is.
+MARGIN = 1e-7
+LEAST_CURVATURE = 1e-6
+
+_SMOOTH, _ROUGHEST = 1e-5, 10.0
+_NOISE_ORDER, _NOISE_POINTS = 6, 12
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """`roughness` is the scatter of the values about a smooth function."""
+
+    height: Callable[[Array], float]
+    box: Box
+    rng: np.random.Generator
+    roughness: float = 0.0
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.roughness < _SMOOTH
+
+    def at_free(self, free: Array) -> float:
+        return self.height(self.box.bounded(free))
+
+    def holding(self, index: int, value: float) -> "Surface":
+        def height(others: Array) -> float:
+            return self.height(np.insert(others, index, value))
+
+        return replace(self, height=height, box=self.box.without(index))
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    point: Array
+    height: float
+    widths: Array
+    covariance: Array
+    roughness: float
+
+
+def measured(surface: Surface, point: Array, steps: Array) -> Surface:
+    """With its roughness. Differences of high order leave nothing of a smooth function."""
+    box = surface.box
+    steps = np.minimum(steps, (box.upper - box.lower) / (2 * _NOISE_POINTS))
+    steps = np.where(box.upper - point < point - box.lower, -steps, steps)
+    heights = [surface.height(point + k * steps) for k in range(3)]
+    if _ROUGHEST * 100 < abs(heights[0] - 2 * heights[1] + heights[2]) < np.inf:
+        return replace(surface, roughness=_ROUGHEST)
+    heights += [surface.height(point + k * steps) for k in range(3, _NOISE_POINTS)]
+    with np.errstate(invalid="ignore"):
+        left = np.diff(heights, _NOISE_ORDER)
+    if not (left := left[np.isfinite(left)]).size:
+        # One edge of what the model can run is no roughness, but holes are.
+        has_holes = np.count_nonzero(np.diff(np.isfinite(heights))) > 1
+        return replace(surface, roughness=max(surface.roughness, float(has_holes)))
+    variance = np.mean(left**2) / comb(2 * _NOISE_ORDER, _NOISE_ORDER)
+    return replace(surface, roughness=min(sqrt(variance), _ROUGHEST))
+
+
+def widths_at(surface: Surface, point: Array, guesses: Array) -> Array:
+    """On the side that falls sooner; on a slope, how far it takes to change by a half."""
+    box, top, widths = surface.box, surface.height(point), guesses.copy()
+    wanted = 0.5 + 4 * surface.roughness
+    for index, axis in enumerate(np.eye(len(point))):
+        rooms = np.array([box.lower[index], box.upper[index]]) - point[index]
+        widest = min(np.abs(rooms).max() / 2, 1e3 * (abs(point[index]) + box.units[index]))
+        step, short, long = max(widths[index], 1e-9 * box.units[index]), 0.0, np.inf
+        for _ in range(25):
+            step = min(step, widest)
+            moves = np.sign(rooms[np.abs(rooms) > step]) * step
+            changes = [abs(surface.height(point + each * axis) - top) for each in moves]
+            change = max(filter(np.isfinite, changes), default=np.inf)
+            if wanted / 2 < change < wanted * 2:
+                step *= sqrt(0.5 / change)
+                break
+            short, long = (step, long) if change < wanted else (short, step)
+            if short == widest or long < 1.2 * short:
+                break
+            step *= np.clip(sqrt(wanted / max(change, 1e-300)), 0.02, 50)
+            step = step if short < step < long else sqrt(short * long)
+        widths[index] = step
+    return widths
