@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 from markdown_table import show
-from watching import IMPLICITDA, study_file, watch
+from watching import IMPLICITDA, study_file, watch, workers_of
 
 from implicitda.pipeline import open_results
 from implicitda.pipeline.store.folder import Folder
@@ -52,7 +52,7 @@ def strike(process: psutil.Popen, how: str) -> bool:
     """Whether there was anything left to kill."""
     with suppress(psutil.Error, ProcessLookupError, StopIteration):
         if how == "SIGKILL of a worker, then of all":
-            next(c for c in process.children() if "spawn_main" in " ".join(c.cmdline())).kill()
+            next(iter(workers_of(process))).kill()
             time.sleep(0.3)
         if process.poll() is None:
             os.killpg(process.pid, signal.SIGINT if how == "Ctrl-C" else signal.SIGKILL)

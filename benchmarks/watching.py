@@ -20,6 +20,18 @@ class Usage:
     worker_megabytes: float
 
 
+def workers_of(command: psutil.Process) -> list[psutil.Process]:
+    """Its local Dask workers: spawned, or forked from the server that it starts for them."""
+    found = []
+    for child in command.children():
+        line = " ".join(child.cmdline())
+        if "spawn_main" in line:
+            found.append(child)
+        elif "multiprocessing.forkserver" in line:
+            found.extend(child.children())
+    return found
+
+
 def watch(*arguments: object, status: int = 0) -> Usage:
     """Wall time, and the largest resident memory seen in the command and in any Dask worker."""
     started, own, workers, looks = time.perf_counter(), 0, 0, 0
@@ -29,9 +41,8 @@ def watch(*arguments: object, status: int = 0) -> Usage:
         while process.poll() is None:
             with suppress(psutil.Error):
                 own = max(own, process.memory_info().rss)
-                for child in process.children() if looks % 20 == 0 else ():
-                    if "spawn_main" in " ".join(child.cmdline()):
-                        workers = max(workers, child.memory_info().rss)
+                for worker in workers_of(process) if looks % 20 == 0 else ():
+                    workers = max(workers, worker.memory_info().rss)
             looks += 1
             time.sleep(0.01 if looks < 200 else 0.05)
     if process.returncode != status:
