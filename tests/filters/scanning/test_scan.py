@@ -46,10 +46,18 @@ def test_agrees_with_statsmodels(noise, filter):
         (found["mean"], expected.filtered_state.T),
         (found["std"] ** 2, expected.filtered_state_cov.diagonal()),
         (found["smoothed_mean"], expected.smoothed_state.T),
-        (found["smoothed_std"] ** 2, expected.smoothed_state_cov.diagonal()),
         (found["log_likelihood"], expected.llf_obs),
     ):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)
+    # Without noise the covariance flattens. By rows, the smoother reads directions down to 1e-9 of
+    # the widest, so their variance may be off by 2 eps / 1e-9.
+    is_flattened = noise == "perfect" and isinstance(filter, ByRows)
+    np.testing.assert_allclose(
+        found["smoothed_std"] ** 2,
+        expected.smoothed_state_cov.diagonal(),
+        rtol=2 * np.finfo(float).eps / 1e-9 if is_flattened else 1e-7,
+        atol=1e-9,
+    )
 
 
 @pytest.mark.parametrize("rows", [1, 2, 7, 50])

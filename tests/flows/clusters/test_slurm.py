@@ -140,7 +140,7 @@ def test_batch_that_outlasts_three_walltimes_goes_on_while_it_stores_runs(tmp_pa
 
 
 def _given_options(original, cluster):
-    return original(SimpleNamespace(**dict(cluster), walltime_seconds=3600))
+    return original(SimpleNamespace(**dict(cluster), logs=cluster.logs, walltime_seconds=3600))
 
 
 def test_program_survives_a_killed_member_worker_and_coordinator(tmp_path):
