@@ -23,8 +23,11 @@ class _Convection:
     beta: float
 
     def rate(self, state: Array) -> Array:
-        x, y, z = _components(state)
-        return _vector(self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z)
+        # One state goes several times faster in Python's numbers, which round alike.
+        is_alone = state.shape == (1, 3)
+        x, y, z = state[0].tolist() if is_alone else _components(state)
+        rates = self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z
+        return np.array([rates]) if is_alone else _vector(*rates)
 
     def tangent(self, state: Array, direction: Array) -> Array:
         (x, y, z), (dx, dy, dz) = _components(state), _components(direction)

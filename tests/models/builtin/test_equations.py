@@ -60,6 +60,15 @@ def test_model_can_be_pickled(name):
     np.testing.assert_array_equal(copy.observe(states, 0), model.observe(states, 0))
 
 
+def test_a_lorenz63_state_takes_the_same_path_alone_as_in_a_batch():
+    model = lorenz63()
+    batch = model.sample_prior(np.random.default_rng(0), 2)
+    alone = batch[:1]
+    for step in range(200):
+        batch, alone = model.advance(batch, step), model.advance(alone, step)
+    np.testing.assert_array_equal(alone, batch[:1])
+
+
 def lorenz63_rate(time, s):
     return [10 * (s[1] - s[0]), s[0] * (28 - s[2]) - s[1], s[0] * s[1] - 8 / 3 * s[2]]
 
