@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -9,11 +10,21 @@ os.environ.update(
 )
 for name in ("PREFECT_API_URL", "PREFECT_API_KEY", "PREFECT_PROFILE"):
     os.environ.pop(name, None)
+# Or each of the hundreds of subprocesses would compile the package again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 from hypothesis import settings  # noqa: E402
 
 settings.register_profile("quick", derandomize=True, max_examples=50, deadline=None, database=None)
 settings.load_profile("quick")
+
+LONGEST_FILES = ("test_local", "test_scores", "test_docs", "test_deployments", "test_estimates")
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that both processes end together."""
+    items.sort(key=lambda item: item.path.stem not in LONGEST_FILES)
+    gc.freeze()  # what was imported stays, so no collection need look at it
 
 
 @pytest.fixture(scope="session", autouse=True)
