@@ -9,6 +9,7 @@ import numpy as np
 
 from implicitda.models.arrays import Array, Mask
 from implicitda.models.model import Model
+from implicitda.models.parts import runs_a_program
 
 
 class DivergenceError(RuntimeError):
@@ -18,12 +19,14 @@ class DivergenceError(RuntimeError):
     cause = ""
 
     @classmethod
-    def at(cls, step: int, time: object, cause: str) -> "DivergenceError":
+    def at(
+        cls, step: int, time: object, cause: str, model: Model | None = None
+    ) -> "DivergenceError":
         shown = f"{time:.12g}" if isinstance(time, float) else time
-        error = cls(
-            f"{cause} by time {shown} (step {step}); try a shorter model step, less noise or more "
-            "particles"
-        )
+        advice = "try a shorter model step, less noise or more particles"
+        if model is not None and runs_a_program(model):
+            advice = "if the program failed, the warnings say why, and so does `implicitda check`"
+        error = cls(f"{cause} by time {shown} (step {step}); {advice}")
         error.step, error.cause = step, cause
         return error
 

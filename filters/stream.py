@@ -98,7 +98,8 @@ class Stream:
             try:
                 estimates = self._judged(observations, times, wants_links)
             except (DivergenceError, np.linalg.LinAlgError) as error:
-                raise DivergenceError.at(observations[-1].step, times[-1], str(error)) from None
+                step, time = observations[-1].step, times[-1]
+                raise DivergenceError.at(step, time, str(error), self.model) from None
         self.step, self.belief, self._place = estimates[-1].step, estimates[-1].belief, places[-1]
         self.log_likelihood += sum(each.log_likelihood for each in estimates)
         return estimates

@@ -25,12 +25,46 @@ MOST_DENSE_NUMBERS = 64_000_000
 
 
 def as_finite(name: str, value: Any) -> Array:
+    refuse_mask(name, value)
     try:
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError(f"{name} must hold only numbers, in rows of equal length") from None
     require(np.isfinite(array).all(), f"{name} holds NaN or infinity; give finite numbers")
     return array
+
+
+def refuse_mask(name: str, value: Any) -> None:
+    """numpy would drop the mask, and take the fill values under it for numbers."""
+    parts: Any = value if isinstance(value, list | tuple) else [value]
+    masks = [each.mask for each in parts if isinstance(each, np.ma.MaskedArray)]
+    if hidden := sum(map(np.count_nonzero, masks)):
+        raise InputError(
+            f"{name} is a masked array, with {hidden:,} of its values masked. Leave those cells "
+            "out, as array.compressed() does, or give them numbers with array.filled(value)"
+        )
+
+
+def as_floats(value: Any, copy: bool | None = None) -> Array:
+    """With NaN under any mask."""
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(value.mask, np.nan, np.asarray(value, np.float64))
+    return np.array(value, np.float64, copy=copy)
+
+
+def reordering(have: NDArray[Any], want: NDArray[Any]) -> Indices | None:
+    """Indices that make `have[indices]` equal `want` but for rounding, if there are any."""
+    if have.shape != want.shape:
+        return None
+    order = np.empty(len(want), np.intp)
+    order[np.argsort(want, kind="stable")] = np.argsort(have, kind="stable")
+    kinds = {have.dtype.kind, want.dtype.kind}
+    if "f" not in kinds or kinds - set("iuf"):
+        return order if np.array_equal(have[order], want) else None
+    gaps = np.diff(np.unique(want[np.isfinite(want)]))
+    slack = np.finfo(np.float32).eps * np.nanmax(np.abs(want), initial=0)
+    slack = np.clip(slack, gaps.min() / 100, gaps.min() / 10) if gaps.size else slack
+    return order if np.allclose(have[order], want, rtol=0, atol=slack, equal_nan=True) else None
 
 
 def as_vector(name: str, value: ArrayLike, size: int | None = None) -> Array:
@@ -134,6 +168,7 @@ def as_sparse(name: str, value: Any, rows: int | None, columns: int | None) -> S
 
 
 def as_indices(name: str, indices: Any, size: int) -> Indices:
+    refuse_mask(name, indices)
     found = np.atleast_1d(np.asarray(indices))
     require(
         found.ndim == 1

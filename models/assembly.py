@@ -1,6 +1,7 @@
 """From `Model`'s keywords to its parts, each checked on a few states near the initial mean."""
 
 import os
+from functools import partial
 from itertools import accumulate
 from os import PathLike
 from pathlib import Path
@@ -13,11 +14,13 @@ from implicitda.models.errors import require
 from implicitda.models.fields import as_fields
 from implicitda.models.geometry import as_geometry
 from implicitda.models.observing.assembly import as_sensor
+from implicitda.models.stepping.differences import Differences
 from implicitda.models.stepping.dynamics import Dynamics
 from implicitda.models.stepping.functions import Asking, adapt, probe_states
 from implicitda.models.stepping.timeline import Timeline
 from implicitda.models.uncertainty.noise import as_noise
-from implicitda.models.uncertainty.prior import as_prior
+from implicitda.models.uncertainty.prior import Prior, as_prior
+from implicitda.models.uncertainty.rows import Rows
 
 # What a new value for an argument makes void.
 _VOIDS = {
@@ -59,7 +62,8 @@ def assemble(given: dict[str, Any]) -> dict[str, Any]:
         None if given[name] is None else Asking.of(given[name], 3)
         for name in ("tangent", "adjoint")
     )
-    sensor = as_sensor(given, probe, scale, timeline, geometry)
+    typical = partial(_typical_states, prior, first_noise, scale)
+    sensor = as_sensor(given, probe, scale, typical, timeline, geometry)
     return _names(given, size) | {
         "size": size,
         "rank": first_noise.rank,
@@ -77,7 +81,7 @@ def assemble(given: dict[str, Any]) -> dict[str, Any]:
         "data_files": _paths(given["data_files"]),
         "_given": given,
         "_timeline": timeline,
-        "_dynamics": Dynamics(step, tangent, adjoint, scale),
+        "_dynamics": Dynamics(step, tangent, adjoint, Differences(step, scale, typical, True)),
         "_noise": noise,
         "_first_noise": first_noise,
     }
@@ -108,6 +112,12 @@ def _paths(files: Any) -> tuple[Path, ...]:
     listed = [files] if isinstance(files, str | PathLike) else list(files)
     require(all(isinstance(e, str | PathLike) for e in listed), "data_files must list paths")
     return tuple(Path(os.path.abspath(Path(each).expanduser())) for each in listed)
+
+
+def _typical_states(prior: Prior, noise: Rows, scale: Array) -> Array:
+    rng = np.random.default_rng(0)
+    states = prior.sample(rng, 2) + noise.times(rng.standard_normal((2, noise.rank)))
+    return states + 1e-3 * scale * rng.random(states.shape)
 
 
 def _typical_sizes(mean: Array, spread: Array) -> Array:

@@ -12,8 +12,10 @@ from implicitda.models.arrays import Array
 from implicitda.models.errors import require
 from implicitda.models.external.command import Command
 from implicitda.models.model import Model
+from implicitda.models.parts import runs_a_program, step_differences
 from implicitda.models.stepping.crew import collected_losses
-from implicitda.models.stepping.functions import Batched, StateFunction, agree, differences
+from implicitda.models.stepping.differences import Differences
+from implicitda.models.stepping.functions import Batched, StateFunction, agree
 
 Level = Literal["ok", "note", "error"]
 _Verdict = tuple[Level, str]
@@ -21,7 +23,7 @@ _Verdict = tuple[Level, str]
 _SAMPLES, _FEWEST_SAMPLES = 20, 2
 _COSTLY_SECONDS, _FREE_RUN_SECONDS = 0.05, 120.0
 _DIRECTIONS = 2
-_DERIVATIVE_TOLERANCE = 1e-4
+_DERIVATIVE_TOLERANCE, _ROUNDING_MARGIN, _USELESS_DERIVATIVE = 1e-4, 10.0, 0.01
 _BLOWN_UP = 1e8
 _RANDOM = (
     "two calls on the same states differ; draw no random numbers and keep no state in it. "
@@ -60,6 +62,7 @@ def check_model(model: Model, steps: int = 100) -> list[Finding]:
         "shapes": lambda: _shapes(model, states),
         "step": lambda: _step(model, states),
         "observation": lambda: _behaviour(model.observe, states),
+        "rounding": lambda: _rounding(model),
         "tangent": lambda: _tangent(model, states),
         "adjoint": lambda: _adjoint(model, states),
         "observation_jacobian": lambda: _observation_jacobian(model, states),
@@ -80,7 +83,7 @@ def check_model(model: Model, steps: int = 100) -> list[Finding]:
 
 def _is_costly(model: Model, states: Array) -> bool:
     """A program always counts so, even a quick one, so that its findings can be repeated."""
-    if isinstance(model.step.asking.function, Command):
+    if runs_a_program(model):
         return True
     started = time.thread_time()
     with np.errstate(all="ignore"), suppress(Exception):
@@ -184,11 +187,28 @@ def _random_directions(model: Model, states: Array, seed: int) -> Array:
     return normals * model.sensor.state_scale
 
 
-def _compare(given: Array, expected: Array, fix: str) -> _Verdict:
+def _rounding(model: Model) -> _Verdict:
+    if model.draws_own_noise:
+        return "ok", "the step's own noise hides it"
+    parts = {"step": step_differences(model)}
+    parts |= {} if model.sensor.is_linear else {"observation": model.sensor.differences}
+    name, worst = max(parts.items(), key=lambda each: each[1].rounding.error)
+    if not (error := worst.rounding.error):
+        return "ok", "results have double precision"
+    doubt = error / worst.rounding.step
+    return "error" if doubt > _USELESS_DERIVATIVE else "note", (
+        f"the {name} is rounded to {error:.0e} of its size, so differences take steps of "
+        f"{worst.rounding.step:.0e} of it, and are good to about {doubt:.0e}; for more, compute in "
+        "double precision and write all 17 digits"
+    )
+
+
+def _compare(given: Array, expected: Array, differences: Differences, fix: str) -> _Verdict:
     if given.shape != expected.shape:
         return "error", f"it returns shape {given.shape}; return {expected.shape}"
     error = np.linalg.norm(given - expected) / (np.linalg.norm(expected) or 1.0)
-    if error <= _DERIVATIVE_TOLERANCE:
+    rounding = differences.rounding
+    if error <= max(_DERIVATIVE_TOLERANCE, _ROUNDING_MARGIN * rounding.error / rounding.step):
         return "ok", f"agrees with differences to {error:.0e}"
     return "error", f"it is off from differences by {error:.1e}; {fix}, or leave it out"
 
@@ -197,9 +217,10 @@ def _tangent(model: Model, states: Array) -> _Verdict:
     if not model.has_tangent:
         return "note", "none given; differences cost two model steps for each direction"
     directions = _random_directions(model, states, 2)
-    expected = differences(model.step, states, 0.0, directions, model.sensor.state_scale)
+    differences = step_differences(model)
+    expected = differences(model.step, states, 0.0, directions)
     given = model.tangent(states, 0, directions)
-    return _compare(given, expected, "it must be the derivative of the discrete step")
+    return _compare(given, expected, differences, "it must be the derivative of the discrete step")
 
 
 def _adjoint(model: Model, states: Array) -> _Verdict:
@@ -207,12 +228,13 @@ def _adjoint(model: Model, states: Array) -> _Verdict:
         return "note", cost_of_differences(model)
     directions = _random_directions(model, states, 2)
     covectors = _random_directions(model, states, 3) / model.sensor.state_scale**2
-    pushed = differences(model.step, states, 0.0, directions, model.sensor.state_scale)
+    differences = step_differences(model)
+    pushed = differences(model.step, states, 0.0, directions)
     pulled = model.adjoint(states, 0, covectors)
     if pulled.shape != covectors.shape:
         return "error", f"it returns shape {pulled.shape}; return {covectors.shape}"
     fix = "it must be the transposed derivative of the discrete step"
-    return _compare(np.vecdot(pulled, directions), np.vecdot(covectors, pushed), fix)
+    return _compare(np.vecdot(pulled, directions), np.vecdot(covectors, pushed), differences, fix)
 
 
 def _observation_jacobian(model: Model, states: Array) -> _Verdict:
@@ -223,9 +245,10 @@ def _observation_jacobian(model: Model, states: Array) -> _Verdict:
     if model.sensor.jacobian is None:
         return "note", "none given; differences are used. Pass a linear observation as a matrix"
     directions = _random_directions(model, states, 2)
-    expected = differences(model.observe, states, 0.0, directions, model.sensor.state_scale)
+    expected = model.sensor.differences(model.observe, states, 0.0, directions)
     given = directions @ model.sensor.jacobian.at(model.timeline.at(0))(states, 0.0).mT
-    return _compare(given, expected, "it must return the (n, k, m) derivative of the observation")
+    fix = "it must return the (n, k, m) derivative of the observation"
+    return _compare(given, expected, model.sensor.differences, fix)
 
 
 def _free_run(model: Model, states: Array, steps: int) -> _Verdict:

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from implicitda.models.arrays import MOST_DENSE_NUMBERS, Array
+from implicitda.models.external.command import Command
 from implicitda.models.model import Model
 from implicitda.models.stepping.crew import Crew
+from implicitda.models.stepping.differences import Differences
 from implicitda.models.stepping.dynamics import Unchanging
 from implicitda.models.stepping.tuned import Tuned
 from implicitda.models.uncertainty.noise import Constant
@@ -23,6 +25,14 @@ def tuned_steps(model: Model) -> Tuned | None:
     """What takes many steps at once, if the step is such a one and the noise suits it."""
     suits = has_constant_noise(model) and isinstance(model._first_noise, DenseRows)
     return model._dynamics.tuned if suits and type(model) is Model else None
+
+
+def step_differences(model: Model) -> Differences:
+    return model._dynamics.differences
+
+
+def runs_a_program(model: Model) -> bool:
+    return isinstance(model.step.asking.function, Command)
 
 
 def has_constant_noise(model: Model) -> bool:
@@ -65,7 +75,9 @@ def along(model: Model, first: int, times: Array | None, inputs: Array | None) -
 def spread_over(model: Model, crew: Crew) -> Model:
     """With its steps done by `crew`."""
     step = replace(model.step, crew=crew)
-    return _with(model, step=step, _dynamics=replace(model._dynamics, step=step))
+    differences = replace(model._dynamics.differences, function=step)
+    dynamics = replace(model._dynamics, step=step, differences=differences)
+    return _with(model, step=step, _dynamics=dynamics)
 
 
 def unaware_of(model: Model, truth: Array) -> Model:

@@ -22,7 +22,7 @@ import numpy as np
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices, times
 from implicitda.models.parts import tuned_steps
-from implicitda.models.stepping.functions import differences
+from implicitda.models.stepping.differences import differences
 
 _BLOCK_NUMBERS = 4_000_000
 # Up to this size, a Jacobian's rounding in single precision is far below the prior's curvature.

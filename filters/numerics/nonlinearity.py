@@ -13,9 +13,12 @@ from implicitda.filters.numerics.curvature import Curvature
 from implicitda.filters.numerics.factors import deviations
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
+from implicitda.models.parts import step_differences
+from implicitda.models.stepping.differences import Differences
 
 _AFFINE_PROBES = 3
-_ROUNDING = 1e-10
+# Between these two, the model's own rounding is measured, and may explain a bend.
+_ROUNDING, _MOST_ROUNDING, _ROUNDING_MARGIN = 1e-10, 1e-3, 100.0
 # Of a variable's usual size. A spread that has collapsed would make any model look linear.
 _SMALLEST_PROBE = 0.01
 _FEW_PAIRS, _MOST_PAIRS = 10, 32
@@ -36,14 +39,18 @@ def is_affine(window: Window, belief: Belief, rng: np.random.Generator) -> bool:
     shifts = reach * rng.standard_normal((_AFFINE_PROBES, model.size))
     states = np.vstack([mean, mean + shifts, mean + share * shifts])
 
-    def is_straight(values: Array) -> bool:
+    def is_straight(values: Array, *differences: Differences) -> bool:
         ahead, behind = np.split(values[1:] - values[0], 2)
         # A value in which larger ones cancel holds nothing but their rounding.
         sizes = np.abs(values).max(axis=0)
-        allowed = _ROUNDING * np.maximum(sizes, 1e-4 * sizes.max(initial=0))
-        return bool((np.abs(behind - share * ahead) <= allowed).all())
+        sizes = np.maximum(sizes, 1e-4 * sizes.max(initial=0))
+        bend = np.abs(behind - share * ahead)
+        if (bend <= _ROUNDING * sizes).all() or not (bend <= _MOST_ROUNDING * sizes).all():
+            return bool((bend <= _ROUNDING * sizes).all())
+        error = sum(each.rounding.error for each in differences) * np.sqrt(window.length + 1)
+        return bool((bend <= _ROUNDING_MARGIN * error * sizes).all())
 
-    now = 0
+    now, stepping = 0, step_differences(model)
     for offset, likelihood in zip(window.offsets, window.likelihoods, strict=True):
         for index in range(window.start + now, window.start + offset):
             if model.noise_depends_on_state:
@@ -53,9 +60,12 @@ def is_affine(window: Window, belief: Belief, rng: np.random.Generator) -> bool:
             states = model.advance(states, index)
         now = offset
         moment = model.timeline.at(window.start + offset)
-        if not is_straight(states):
+        if not is_straight(states, stepping):
             return False
-        if not (likelihood.is_linear or is_straight(model.sensor.exact(states, moment))):
+        if not (
+            likelihood.is_linear
+            or is_straight(model.sensor.exact(states, moment), stepping, model.sensor.differences)
+        ):
             return False
     return True
 

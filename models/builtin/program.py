@@ -1,7 +1,9 @@
 """A model whose step is a program of the user's, coupled through files."""
 
 import os
+import re
 import shutil
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,13 +13,16 @@ from numpy.typing import ArrayLike
 
 from implicitda.models.arrays import Array, as_vector
 from implicitda.models.errors import InputError, require, unknown
-from implicitda.models.external.command import FILLED_SUFFIX, Command, placeholders
-from implicitda.models.external.states import read_state
+from implicitda.models.external.command import Command
+from implicitda.models.external.netcdf import layouts_in
+from implicitda.models.external.states import is_netcdf, read_state
+from implicitda.models.external.template import FILLED_SUFFIX, linked_folders, placeholders
 from implicitda.models.model import Model
 from implicitda.models.stepping.functions import Asking, Batched
 from implicitda.models.stepping.timeline import Timeline
 
 _OFFERED = ("input", "output", "start", "end", "dt", "inputs", "seed")
+_SYSTEM = ("/bin", "/sbin", "/usr/bin", "/usr/sbin")
 
 
 def program(
@@ -42,6 +47,7 @@ def program(
     period: ArrayLike | None = None,
     inputs: ArrayLike | None = None,
     folder: str | Path = Path(),
+    data_files: Sequence[str] = (),
     **parameters: Any,
 ) -> Model:
     """A model whose step runs `command`, once for each member, in a copy of the folder `template`.
@@ -56,7 +62,7 @@ def program(
 
     A run that fails, or outlasts `time_limit` seconds, is tried `retries` more times. Then its
     member is lost, and a warning quotes its log. Members' folders are made in `scratch`, and
-    relative paths start in `folder`.
+    relative paths start in `folder`. `data_files` are watched beside the program and the template.
 
     `time_step`, `longest_step`, `noise_covariance`, `observation`, `observation_indices`, `period`
     and the rest are as for `Model`, and every variable is observed by default. `initial_mean`,
@@ -71,22 +77,37 @@ def program(
     require(0 <= retries <= 100, "retries must be from 0 to 100")
     output = output or f"output{Path(input).suffix}"
     for name in (input, output):
-        is_inside = name and not Path(name).is_absolute() and ".." not in Path(name).parts
+        is_inside = (
+            Path(name).name and not Path(name).is_absolute() and ".." not in Path(name).parts
+        )
         require(is_inside, f"{name!r} must name a file inside a member's folder")
     source = None if template is None else base / Path(template).expanduser()
     require(source is None or source.is_dir(), f"template {source} is not a folder")
+    members = None if scratch is None else base / Path(scratch).expanduser()
+    linked = linked_folders(source) if source else []
+    for each in [source, *linked] if source and members else ():
+        require(
+            members is None or not members.resolve().is_relative_to(each.resolve()),
+            f"scratch lies in {each}, which every member gets a copy of; choose another scratch",
+        )
     used = _checked_placeholders(command, source, parameters)
     require(
         longest_step is None or used & {"dt", "end"},
         "with longest_step, the program must be told {dt} or {end}",
     )
     arguments, files = _located(command, base, source)
+    files += [*linked, *(base / Path(each).expanduser() for each in data_files)]
+    # The program's own file says how the cells lie, or else the first file of values.
+    patterns = [source / input] if source and (source / input).is_file() else []
 
     def values_of(name: str, given: Any) -> Any:
         if not isinstance(given, str | os.PathLike):
             return given
         files.append(base / Path(given).expanduser())
-        return _read(name, files[-1], {"positions": 0} if name == "positions" else fields)
+        if name == "positions":
+            return _read(name, files[-1], {"positions": 0}, files[-1])
+        patterns.append(files[-1])
+        return _read(name, files[-1], fields or {"x": 0}, patterns[0])
 
     mean = as_vector("initial_mean", values_of("initial_mean", initial_mean))
     places = values_of("positions", positions)
@@ -102,7 +123,7 @@ def program(
         time_step,
         time_limit,
         retries,
-        None if scratch is None else base / Path(scratch).expanduser(),
+        members,
     )
     asked = {"dt": longest_step is not None, "inputs": "inputs" in used, "rng": "seed" in used}
     require(
@@ -158,6 +179,8 @@ def _located(
         if not is_copied and "/" in word and os.path.isfile(path):
             arguments[index] = str(path)
             files.append(path)
+        elif not is_copied:
+            files += _programs_in(word)
         require(
             index or (is_copied and "/" in word) or shutil.which(arguments[0]),
             f"cannot run {word!r}: it is no executable file in {base}, in the template or on the "
@@ -166,11 +189,30 @@ def _located(
     return arguments, files
 
 
-def _read(name: str, path: Path, fields: Mapping[str, int] | None) -> Array:
+def _programs_in(word: str) -> list[Path]:
+    """Also behind a launcher or in a shell's line. Those of the system differ from node to node."""
+    found = (
+        shutil.which(each) for each in re.split(r"[\s;&|()'\"]+", word) if not each.startswith(".")
+    )
+    return [
+        Path(each)
+        for each in filter(None, found)
+        if os.path.dirname(each) not in _SYSTEM and not os.path.samefile(each, sys.executable)
+    ]
+
+
+def _read(name: str, path: Path, fields: Mapping[str, int], pattern: Path) -> Array:
+    like, file = None, pattern
     try:
-        return read_state(path, fields)
+        like = layouts_in(pattern, fields) if is_netcdf(pattern) else None
+        values = read_state(file := path, fields, like)
     except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {name} from {path} ({error}); correct that") from None
+        raise InputError(f"cannot read {name} from {file} ({error}); correct that") from None
+    require(
+        not (count := np.isnan(values).sum()),
+        f"{name} has {count:,} masked or missing values in {path}; give every cell a number",
+    )
+    return values
 
 
 def _as_text(value: Any) -> str:

@@ -1,27 +1,29 @@
 """Running a program once for each member and step, in a folder of its own."""
 
 import os
-import re
 import shutil
 import socket
-import subprocess
 import tempfile
-import threading
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from time import monotonic
 
 import numpy as np
 
 from implicitda.models.arrays import Array
-from implicitda.models.errors import InputError
-from implicitda.models.external.processes import kill_tree, last_lines
+from implicitda.models.errors import InputError, require
+from implicitda.models.external.netcdf import Layouts, OutOfRangeError
+from implicitda.models.external.processes import exit_status, last_lines, watched
 from implicitda.models.external.states import read_state, write_state
+from implicitda.models.external.template import (
+    copy_template,
+    filled,
+    linked_originals,
+    own_path,
+    stamp,
+)
 from implicitda.models.stepping.crew import report_loss
-
-PLACEHOLDER = re.compile(r"(?<!\$)\{([A-Za-z_]\w*)\}")
-FILLED_SUFFIX = ".template"
 
 _LOG = "program.log"
 _MOST_KEPT = 3
@@ -61,63 +63,72 @@ class Command:
         values |= {"start": repr(float(time)), "end": repr(float(time + dt)), "dt": repr(float(dt))}
         values["inputs"] = " ".join(map(repr, [] if inputs is None else inputs.tolist()))
         values["seed"] = "" if rng is None else str(rng.integers(1, 2**31))
+        lost = f"a member is lost in the step from time {time:g}"
         for attempt in range(1 + self.retries) if np.isfinite(state).all() else ():
-            folder = self._prepared(state, values)
+            with self._folder() as folder:
+                try:
+                    return self._run(folder, values, self._prepare(folder, state, values))
+                except OutOfRangeError as error:
+                    report_loss(f"{lost}, since {self.input} cannot hold it: {error}")
+                    break
+                except _Failure as failure:
+                    if attempt == self.retries:
+                        self._report(folder, f"{lost}, after {1 + self.retries} tries: {failure}")
+        return np.full(len(state), np.nan)
+
+    @contextmanager
+    def _folder(self) -> Iterator[Path]:
+        with self._setting_up():
+            if self.scratch:
+                self.scratch.mkdir(parents=True, exist_ok=True)
+            folder = Path(tempfile.mkdtemp(prefix="member-", dir=self.scratch)).resolve()
+        with watched(folder):
             try:
-                return self._run(folder, values)
-            except _Failure as failure:
-                if attempt == self.retries:
-                    self._report(folder, time, failure)
+                yield folder
             finally:
                 if folder not in self._kept:
                     shutil.rmtree(folder, ignore_errors=True)
-        return np.full(len(state), np.nan)
 
-    def _prepared(self, state: Array, values: Mapping[str, str]) -> Path:
-        folder = None
+    @contextmanager
+    def _setting_up(self) -> Iterator[None]:
         try:
-            if self.scratch:
-                self.scratch.mkdir(parents=True, exist_ok=True)
-            folder = Path(tempfile.mkdtemp(prefix="member-", dir=self.scratch))
-            self._fill(folder, values)
-            write_state(folder / self.input, state, self.fields)
+            yield
         except (OSError, ValueError) as error:
-            if folder:
-                shutil.rmtree(folder, ignore_errors=True)
             raise InputError(
                 f"cannot set up a member's folder and its {self.input} ({error}); check template, "
                 "fields and scratch"
             ) from None
-        return folder
 
-    def _fill(self, folder: Path, values: Mapping[str, str]) -> None:
-        """Links stay links, so that large files need no copy, but for those that are written."""
-        for source in sorted(self.template.rglob("*")) if self.template else ():
-            name = source.relative_to(self.template or "")
-            if source.suffix == FILLED_SUFFIX:
-                text = _filled(source.read_text("utf-8", "surrogateescape"), values)
-                (folder / name).with_suffix("").write_text(text, "utf-8", "surrogateescape")
-                (folder / name).with_suffix("").chmod(source.stat().st_mode | 0o600)
-            elif source.is_symlink() and str(name) not in (self.input, self.output):
-                (folder / name).symlink_to(source.resolve())
-            elif source.is_dir():
-                (folder / name).mkdir()
-            else:
-                shutil.copyfile(source, folder / name)
-                (folder / name).chmod(source.stat().st_mode | 0o600)
+    def _prepare(self, folder: Path, state: Array, values: Mapping[str, str]) -> Layouts:
+        with self._setting_up():
+            if self.template:
+                copy_template(self.template, folder, values)
+            given, output, _ = (own_path(folder, e) for e in (self.input, self.output, _LOG))
+            given.parent.mkdir(parents=True, exist_ok=True)
+            layouts = write_state(given, state, self.fields)
+            if output.exists():  # so that it cannot pass for the result unless it is written again
+                os.utime(output, ns=(0, 0))
+        return layouts
 
-    def _run(self, folder: Path, values: Mapping[str, str]) -> Array:
-        output = folder / self.output
-        if output.exists():  # so that a file that was not written again cannot pass for the result
-            os.utime(output, ns=(0, 0))
-        status = self._status([_filled(each, values) for each in self.arguments], folder)
+    def _run(self, folder: Path, values: Mapping[str, str], layouts: Layouts) -> Array:
+        originals = linked_originals(folder) if self.template else {}
+        status = self._status([filled(each, values) for each in self.arguments], folder)
+        for original, before in originals.items():
+            require(
+                stamp(original) == before,
+                f"{original} changed while the program ran, and the template links to it. Restore "
+                "it, and give the template a copy of each file that the program writes",
+            )
+        if status is None:
+            raise _Failure(f"it was stopped at time_limit = {self.time_limit:g} s")
         if status:
             ending = f"was killed by signal {-status}" if status < 0 else f"exited with {status}"
             raise _Failure(f"it {ending}")
+        output = folder / self.output
         if not output.exists() or not output.stat().st_mtime_ns:
             raise _Failure(f"it wrote no {self.output}")
         try:
-            state = read_state(output, self.fields)
+            state = read_state(output, self.fields, layouts)
         except (OSError, ValueError) as error:
             raise _Failure(f"its {self.output} cannot be read ({error})") from None
         if len(state) != (size := sum(self.fields.values())):
@@ -126,48 +137,18 @@ class Command:
             raise _Failure(f"its {self.output} has values that are missing or not finite")
         return state
 
-    def _status(self, arguments: list[str], folder: Path) -> int:
+    def _status(self, arguments: list[str], folder: Path) -> int | None:
         with (folder / _LOG).open("wb") as log:
             try:
-                process = subprocess.Popen(
-                    arguments, cwd=folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log
-                )
+                return exit_status(arguments, folder, log, self.time_limit)
             except OSError as error:
                 raise InputError(
                     f"cannot run {arguments[0]}: {error.strerror}; every worker must be able to"
                 ) from None
-        # Popen's own time-out polls, and would add to every short run.
-        overrun = threading.Timer(self.time_limit or 0, kill_tree, [process.pid])
-        started = monotonic()
-        try:
-            if self.time_limit:
-                overrun.start()
-            status = process.wait()
-        finally:
-            overrun.cancel()
-            if process.poll() is None:
-                kill_tree(process.pid)
-                process.wait()
-        if status and self.time_limit and monotonic() - started >= self.time_limit:
-            raise _Failure(f"it was stopped at time_limit = {self.time_limit:g} s")
-        return status
 
-    def _report(self, folder: Path, time: float, failure: _Failure) -> None:
+    def _report(self, folder: Path, loss: str) -> None:
         where = ""
         if len(self._kept) < _MOST_KEPT:
             self._kept.append(folder)
             where = f", in {folder} on {socket.gethostname()},"
-        report_loss(
-            f"a member is lost in the step from time {time:g}, after {1 + self.retries} tries: "
-            f"{failure}. Its log{where} ends:\n{last_lines(folder / _LOG)}"
-        )
-
-
-def _filled(text: str, values: Mapping[str, str]) -> str:
-    return PLACEHOLDER.sub(lambda match: values[match[1]], text)
-
-
-def placeholders(arguments: Iterable[str], template: Path | None) -> set[str]:
-    files = template.rglob(f"*{FILLED_SUFFIX}") if template else ()
-    texts = [*arguments, *(each.read_text("utf-8", "surrogateescape") for each in files)]
-    return {name for text in texts for name in PLACEHOLDER.findall(text)}
+        report_loss(f"{loss}. Its log{where} ends:\n{last_lines(folder / _LOG)}")

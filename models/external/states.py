@@ -1,60 +1,80 @@
-"""A state in a file, whose suffix says which kind: .nc, .npy, or else text."""
+"""A state in a file: NetCDF, numpy's .npy, or else text."""
 
-import threading
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from implicitda.models.arrays import Array
+from implicitda.models.external.netcdf import Layouts, read_variables, write_variables
 
-_NETCDF = (".nc", ".nc4", ".cdf")
-# The netCDF library is not safe among threads.
-_netcdf_lock = threading.Lock()
-
-
-def write_state(path: Path, state: Array, fields: Mapping[str, int]) -> None:
-    """A NetCDF file that is there already keeps all but these variables, and their shapes."""
-    if path.suffix == ".npy":
-        np.save(path, state)
-    elif path.suffix not in _NETCDF:
-        np.savetxt(path, state, fmt="%.17g")
-    else:
-        import netCDF4
-
-        parts = np.split(state, np.cumsum(list(fields.values()))[:-1])
-        mode = "r+" if path.exists() else "w"
-        with _netcdf_lock, netCDF4.Dataset(path, mode, format="NETCDF3_64BIT_OFFSET") as file:  # type: ignore[arg-type]
-            for name, values in zip(fields, parts, strict=True):
-                if name not in file.variables:
-                    file.createVariable(name, "f8", file.createDimension(f"n_{name}", len(values)))
-                if file[name].size != len(values):
-                    raise ValueError(f"its {name} has {file[name].size} values, not {len(values)}")
-                file[name][...] = values.reshape(file[name].shape)
+_NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
+_NETCDF_STARTS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+# Fortran has d and q for e, drops the letter before three digits, and writes three zeros as 3*0.
+_EXPONENT = re.compile(r"(?<=[\d.])(?:[dq]|(?=[-+]\d{3,4}$))")
+_MOST_REPEATS = 10**9
+_FEWEST_ALIKE = 2
 
 
-def read_state(path: Path, fields: Mapping[str, int] | None = None) -> Array:
+def is_netcdf(path: Path) -> bool:
+    """Restart files go by many names."""
+    if path.suffix in _NETCDF_SUFFIXES or not path.is_file():
+        return path.suffix in _NETCDF_SUFFIXES
+    with path.open("rb") as file:
+        return file.read(4) in _NETCDF_STARTS
+
+
+def write_state(path: Path, state: Array, fields: Mapping[str, int]) -> Layouts:
+    if is_netcdf(path):
+        return write_variables(path, state, fields)
+    with path.open("wb") as file:
+        if path.suffix == ".npy":
+            np.save(file, state)
+        else:
+            np.savetxt(file, state, fmt="%.17g")
+    return {}
+
+
+def read_state(
+    path: Path, fields: Mapping[str, int] | None = None, like: Layouts | None = None
+) -> Array:
     """Raises `OSError` or `ValueError`. Without `fields`, a NetCDF file's variable is x."""
-    if path.suffix == ".npy":
+    if is_netcdf(path):
+        return read_variables(path, fields or {"x": 0}, like or {})
+    if path.suffix != ".npy":
+        return _from_text(path.read_text("utf-8-sig").lower())
+    with path.open("rb") as file:
         try:
-            return np.asarray(np.load(path, allow_pickle=False), np.float64).ravel()
-        except EOFError:
-            raise ValueError("it is empty") from None
-    if path.suffix not in _NETCDF:
-        words = path.read_text("utf-8-sig").lower().replace(",", " ").split()
-        return np.array([value for word in words for value in _fortran_values(word)])
-    import netCDF4
-
-    with _netcdf_lock, netCDF4.Dataset(path) as file:
-        if absent := [name for name in fields or ["x"] if name not in file.variables]:
-            raise ValueError(f"it has no variable {absent[0]}")
-        parts = (np.ma.filled(file[name][...].astype(float), np.nan) for name in fields or ["x"])
-        return np.concatenate([each.ravel() for each in parts])
+            values = np.lib.format.read_array(file, allow_pickle=False)
+        except ValueError as error:
+            raise ValueError(f"it is cut short, or no array of numbers: {error}") from None
+    if values.dtype.kind not in "biuf":
+        raise ValueError(f"it holds {values.dtype}, and a state is of real numbers")
+    return values.astype(np.float64).ravel()
 
 
-def _fortran_values(word: str) -> list[float]:
-    """Fortran writes an exponent with d, and may write three zeros as 3*0."""
+def _from_text(text: str) -> Array:
+    words = text.replace(",", " ").split()
+    if len(words) > _FEWEST_ALIKE and text.endswith(words[-1]):
+        *others, last = (len(each.partition(".")[2]) for each in words)
+        # Only a fixed format shows it, and the shortest form of 0.25 beside 0.5 is none.
+        if min(others) == max(others) > max(last, 3):
+            raise ValueError(f"it is cut short in its last number, {words[-1]!r}")
+    try:
+        return np.array(words, dtype=np.float64)
+    except ValueError:
+        return np.concatenate([_fortran_values(word) for word in words])
+
+
+def _fortran_values(word: str) -> Array:
     count, _, number = word.rpartition("*")
     if not number:
         raise ValueError("it has stars, where a number overflowed its format")
-    return [float(number.replace("d", "e"))] * int(count or 1)
+    try:
+        value, repeats = float(_EXPONENT.sub("e", number)), int(count or 1)
+    except ValueError:
+        repeats = 0
+    if not 0 < repeats <= _MOST_REPEATS:
+        raise ValueError(f"{word[:40]!r} is no number; write only numbers, with spaces between")
+    return np.broadcast_to(value, repeats)

@@ -24,6 +24,7 @@ from implicitda.models.observing.density import LogDensity
 from implicitda.models.observing.distributions import Distribution, Laplace, Poisson, StudentT
 from implicitda.models.observing.sensor import Sensor
 from implicitda.models.observing.whitening import LinearObservation
+from implicitda.models.stepping.differences import Differences
 from implicitda.models.stepping.functions import Asking, Batched, adapt
 from implicitda.models.stepping.timeline import Timeline
 from implicitda.models.uncertainty.factoring import as_compact_covariance
@@ -32,7 +33,12 @@ _DISTRIBUTIONS = ("gaussian", "student-t", "laplace", "poisson")
 
 
 def as_sensor(
-    given: dict[str, Any], probe: Array, scale: Array, timeline: Timeline, geometry: Geometry | None
+    given: dict[str, Any],
+    probe: Array,
+    scale: Array,
+    typical: Callable[[], Array],
+    timeline: Timeline,
+    geometry: Geometry | None,
 ) -> Sensor:
     declared, start = given["observation_size"], timeline.at(0)
     require(
@@ -40,7 +46,7 @@ def as_sensor(
         f"observation_size must be a whole number of at least 1, not {declared!r}",
     )
     if given["observation_log_density"] is not None:
-        return _with_own_density(given, probe, scale, timeline)
+        return _with_own_density(given, probe, scale, typical, timeline)
     require(
         (given["observation"] is None) != (given["observation_indices"] is None),
         "give one of observation, observation_indices and observation_log_density",
@@ -62,7 +68,7 @@ def as_sensor(
     jacobian = given["observation_jacobian"]
     sensor = Sensor(
         size,
-        scale,
+        Differences(observe, scale, typical),
         observe,
         Asking.of(covariance, 1)
         if callable(covariance)
@@ -169,7 +175,11 @@ def _periods(period: Any, size: int) -> Array | None:
 
 
 def _with_own_density(
-    given: dict[str, Any], probe: Array, scale: Array, timeline: Timeline
+    given: dict[str, Any],
+    probe: Array,
+    scale: Array,
+    typical: Callable[[], Array],
+    timeline: Timeline,
 ) -> Sensor:
     function, size = given["observation_log_density"], given["observation_size"]
     unused = (
@@ -198,4 +208,6 @@ def _with_own_density(
             f"{error}. It must map states (n, {probe.shape[1]}) and values ({size},) to (n,)"
         ) from None
     nothing = LinearObservation(np.zeros((size, 0)), np.full(size, np.nan))
-    return Sensor(size, scale, nothing, np.ones(size), density=density)
+    return Sensor(
+        size, Differences(nothing, scale, typical), nothing, np.ones(size), density=density
+    )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from implicitda.models.arrays import Array
+from implicitda.models.arrays import Array, as_floats
 from implicitda.models.errors import require
 from implicitda.models.observing.likelihood import Likelihood
 from implicitda.models.stepping.functions import Asking
@@ -83,7 +83,7 @@ class LogDensity:
         bound = self.function.at(moment)
 
         def density(states: Array) -> Array:
-            result = np.asarray(bound(states.copy(), values.copy(), moment.time), dtype=np.float64)
+            result = as_floats(bound(states.copy(), values.copy(), moment.time))
             require(
                 result.shape in ((len(states),), (len(states), 1)),
                 f"observation_log_density returns shape {result.shape} for {len(states)} states; "

@@ -10,7 +10,8 @@ import numpy as np
 
 from implicitda.models.arrays import Array, times
 from implicitda.models.observing.whitening import LinearObservation, Whitening
-from implicitda.models.stepping.functions import StateFunction, differences
+from implicitda.models.stepping.differences import Differences
+from implicitda.models.stepping.functions import StateFunction
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,7 @@ class Reading:
     observe: StateFunction
     jacobian: StateFunction | None
     periods: Array | None
-    state_scale: Array
+    differences: Differences
 
 
 class Likelihood:
@@ -83,7 +84,7 @@ class Likelihood:
         if reading.jacobian is not None:
             return whiten(directions @ reading.jacobian(states, reading.time).mT)
         function = reading.observe if reading.periods is None else self._difference
-        return whiten(differences(function, states, reading.time, directions, reading.state_scale))
+        return whiten(reading.differences(function, states, reading.time, directions))
 
     def adjoint(self, states: Array, covectors: Array) -> Array:
         """The transpose of `tangent`: `(n, q, size) -> (n, q, m)`."""

@@ -11,6 +11,7 @@ from implicitda.models.observing.density import LogDensity, OwnDensity
 from implicitda.models.observing.distributions import Distribution, Poisson
 from implicitda.models.observing.likelihood import Likelihood, Reading
 from implicitda.models.observing.whitening import LinearObservation, Whitening
+from implicitda.models.stepping.differences import Differences
 from implicitda.models.stepping.functions import Asking, Batched, StateFunction
 from implicitda.models.stepping.timeline import Moment
 from implicitda.models.uncertainty.factoring import as_compact_covariance
@@ -28,7 +29,7 @@ class Sensor:
     """
 
     size: int
-    state_scale: Array
+    differences: Differences
     observe: LinearObservation | Batched
     covariance: Array | Sparse | Asking
     jacobian: Asking | None = None
@@ -44,6 +45,10 @@ class Sensor:
         return vars(self) | {"_whitenings": {}}
 
     @property
+    def state_scale(self) -> Array:
+        return self.differences.scale
+
+    @property
     def is_linear(self) -> bool:
         return isinstance(self.observe, LinearObservation)
 
@@ -56,7 +61,7 @@ class Sensor:
         present = ~np.isnan(values)
         if not present.any():
             nothing = LinearObservation(np.zeros((self.size, 0)), values)
-            reading = Reading(values, moment.time, nothing, None, None, self.state_scale)
+            reading = Reading(values, moment.time, nothing, None, None, self.differences)
             return Likelihood(reading, Whitening(np.ones(self.size), present, nothing))
         if errors is not None:
             require(
@@ -69,7 +74,7 @@ class Sensor:
         whitening = self.whitening(moment, present, errors)
         observe = linear or self._padded(self.observe, moment, present)
         jacobian = self._padded(self.jacobian, moment, present) if self.jacobian else None
-        reading = Reading(values, moment.time, observe, jacobian, self.periods, self.state_scale)
+        reading = Reading(values, moment.time, observe, jacobian, self.periods, self.differences)
         if self.distribution is None:
             return Likelihood(reading, whitening)
         return self.distribution.likelihood(reading, whitening)

@@ -4,19 +4,18 @@ from dataclasses import dataclass
 
 from implicitda.models.arrays import Array
 from implicitda.models.errors import InputError
-from implicitda.models.stepping.functions import Asking, Batched, differences
+from implicitda.models.stepping.differences import Differences
+from implicitda.models.stepping.functions import Asking, Batched
 from implicitda.models.stepping.timeline import Moment
 from implicitda.models.stepping.tuned import Tuned
 
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """`scale` is each variable's usual size, by which differences are taken."""
-
     step: Batched
     given_tangent: Asking | None
     given_adjoint: Asking | None
-    scale: Array
+    differences: Differences
 
     @property
     def tuned(self) -> Tuned | None:
@@ -27,7 +26,7 @@ class Dynamics:
         if directions.size == 0:
             return directions
         if self.given_tangent is None:
-            return differences(self.step.at(moment), states, moment.time, directions, self.scale)
+            return self.differences(self.step.at(moment), states, moment.time, directions)
         moved: Array = self.given_tangent.at(moment)(states, moment.time, directions)
         return moved
 

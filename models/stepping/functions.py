@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from implicitda.models.arrays import Array
+from implicitda.models.arrays import Array, as_floats
 from implicitda.models.errors import InputError, require
 from implicitda.models.stepping.crew import Course, Crew
 from implicitda.models.stepping.timeline import Moment, Timeline
@@ -26,7 +26,6 @@ _OFFERED = {
     "inputs": "the function takes inputs; give Model its usual ones, as inputs=[0.0]",
     "rng": "this model's step draws its own noise; pass rng to advance",
 }
-_CENTRAL_STEP = np.finfo(np.float64).eps ** (1 / 3)
 
 
 @dataclass(frozen=True)
@@ -95,8 +94,8 @@ class Batched:
         if self.mutates:
             states = states.copy()
         if self.loops:
-            return np.array([np.array(function(x, time), np.float64, ndmin=1) for x in states])
-        result = np.array(function(states, time), np.float64, copy=self.reuses or None)
+            return np.array([np.atleast_1d(as_floats(function(x, time), True)) for x in states])
+        result = as_floats(function(states, time), self.reuses or None)
         return result[:, None] if result.ndim == 1 else result
 
 
@@ -186,20 +185,3 @@ def agree(first: Array, second: Array, tolerance: float = 1e-9) -> bool:
     return bool(
         np.allclose(first, second, rtol=tolerance, atol=tolerance / 100 * size, equal_nan=True)
     )
-
-
-def differences(
-    function: StateFunction, states: Array, time: float, directions: Array, scale: Array
-) -> Array:
-    """Directional derivatives `(n, q, ...)` by central differences, in one batched call.
-
-    No variable moves by more than a small fraction of its own size, so units do not matter.
-    """
-    count, width, size = directions.shape
-    reach = (np.abs(directions) / (np.abs(states) + scale)[:, None]).max(axis=2, keepdims=True)
-    length = _CENTRAL_STEP / np.where(reach > 1e-300, reach, 1.0)
-    shift = length * directions
-    points = np.stack([states[:, None] + shift, states[:, None] - shift])
-    ahead, behind = function(points.reshape(-1, size), time).reshape(2, count, width, -1)
-    result: Array = (ahead - behind) / (2 * length)
-    return result

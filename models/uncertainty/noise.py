@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from implicitda.models.arrays import (
     Array,
+    as_floats,
     as_matrix,
     as_sparse,
     is_sparse,
@@ -104,7 +105,7 @@ class _Flattened:
     function: Callable[..., Any]
 
     def __call__(self, states: Array, time: float, **more: Any) -> Array:
-        value = np.asarray(self.function(states, time, **more), dtype=np.float64)
+        value = as_floats(self.function(states, time, **more))
         return value.reshape(*states.shape[:-1], -1)
 
 

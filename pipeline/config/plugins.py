@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import os
+import shutil
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -49,7 +50,11 @@ class Plugin:
             stem = name.replace(".", "/") + "/__init__" * (file.folders is not None)
             if file.text and file.text not in self.main.values():
                 found[f"{stem}.py"] = file.text
-        return found | {self._shown(path): each for path, each in self.data.items()}
+        for path, each in self.data.items():
+            found[self._shown(path)] = each
+            if shutil.which(path.name) == str(path):  # another folder may come first next time
+                found[f"{path.name} on the PATH"] = each
+        return found
 
     def load(self) -> Any:
         if self.target is not None:

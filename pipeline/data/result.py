@@ -54,7 +54,7 @@ def result_of(
 def _explained(error: DivergenceError, run: Run, names: Sequence[str]) -> DivergenceError:
     times, columns = run.planned.times, run.columns
     row = min(run.done + run.filter.observations_per_window, len(times)) - 1
-    failure = DivergenceError.at(error.step, show_time(times[row]), error.cause)
+    failure = DivergenceError.at(error.step, show_time(times[row]), error.cause, run.model)
     used = np.where(columns["rejected"], np.nan, columns["innovation"])
     if wild := describe_wild(used, times, names):
         failure.args = (f"{failure}. Before that, {wild}",)

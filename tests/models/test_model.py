@@ -228,3 +228,19 @@ def test_single_precision_and_a_fixed_seed_are_no_faults():
 
     wide = {"initial_mean": np.ones(200), "observation": np.eye(1, 200), "batched": True}
     assert Stream(model_with(step=step, **wide), FILTERS["kalman"]()).forecast().step == 1
+
+
+@pytest.mark.parametrize(
+    "name", ["initial_mean", "initial_covariance", "noise_covariance", "positions", "observation"]
+)
+def test_mask_is_never_dropped(name):
+    given = {"step": lambda x, t: x, "initial_mean": [1, 2, 3], "observation": [1, 0, 0]}
+    given |= {"observation_covariance": 1}
+    masked = np.ma.masked_equal([1.0, 1e20, 3.0], 1e20)
+    with pytest.raises(InputError, match=rf"{name} is a masked array.*compressed"):
+        Model(**given | {name: masked})
+    with pytest.raises(InputError, match="initial_samples is a masked array"):
+        Model(**given | {"initial_mean": None, "initial_samples": [masked, masked]})
+    assert Model(**given | {name: np.ma.array([1.0, 2.0, 3.0])}).size == 3
+    hiding = Model(**given | {"step": lambda x, t: np.ma.masked_greater(x, 9)})
+    np.testing.assert_array_equal(hiding.advance(np.array([[1.0, 10, 2]]), 0), [[1, np.nan, 2]])

@@ -1,14 +1,26 @@
 """Real programs as steps: the example in C, and shell scripts that misbehave."""
 
+import os
+import signal
 import sys
 import tomllib
+from contextlib import suppress
 
 import netCDF4
 import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from support import all_gone, command, compiled_example, succeed, wait_for
+from support import (
+    all_gone,
+    background,
+    command,
+    compiled_example,
+    run_here,
+    succeed,
+    wait_for,
+    write_toml,
+)
 
 from implicitda.filters import LETKF, DivergenceError, EnKF, Stream
 from implicitda.models import InputError, Model, check_model, lorenz96, program
@@ -156,3 +168,69 @@ def test_mistakes_are_refused_before_anything_runs(tmp_path, changes, words):
     given = {"command": ["true"], "initial_mean": [0], "observation_covariance": 1}
     with pytest.raises(InputError, match=words):
         program(folder=tmp_path, **given | changes)
+
+
+@pytest.mark.parametrize("edit", ["program", "path", "linked folder", "data file"])
+def test_edit_of_what_the_program_needs_is_not_mixed_with_old_results(tmp_path, monkeypatch, edit):
+    for name in ("bin", "newer", "run", "tables/deep"):
+        (tmp_path / name).mkdir(parents=True)
+    for name in ("bin", "newer"):
+        (tmp_path / name / "ocean").write_text(f"#!/bin/sh\ncp $1 $2 # {name}\n")
+        (tmp_path / name / "ocean").chmod(0o755)
+    edited = {
+        "program": tmp_path / "bin/ocean",
+        "linked folder": tmp_path / "tables/deep/depth.txt",
+        "data file": tmp_path / "forcing.txt",
+    }
+    for each in edited.values():
+        each.touch()
+    (tmp_path / "run/tables").symlink_to("../tables")
+    monkeypatch.setenv("PATH", str(tmp_path / "bin"), os.pathsep)
+    model = {"name": "program", "command": ["sh", "-c", "nice ocean {input} {output}"]}
+    model |= {"template": "run", "data_files": ["forcing.txt"], "initial_covariance": 1}
+    model |= {"initial_mean": [0], "observation_covariance": 1}
+    filters = [{"name": "enkf", "particles": 2}]
+    study = {"twins": 1, "steps": 1, "sweep": {"gap": 1}, "model": model, "filters": filters}
+    study = write_toml(tmp_path / "study.toml", study)
+    assert [run_here(study, tmp_path / "out").runs for _ in range(2)] == [1, 0]
+    if edit == "path":
+        monkeypatch.setenv("PATH", str(tmp_path / "newer"), os.pathsep)
+    else:
+        edited[edit].write_text(edited[edit].read_text() + "# more\n")
+    with pytest.raises(InputError, match="--accept-edits"):
+        run_here(study, tmp_path / "out")
+
+
+@pytest.mark.parametrize(
+    ("workers", "sign", "whom"),
+    [
+        (0, signal.SIGTERM, os.kill),
+        (2, signal.SIGINT, os.killpg),
+        (2, signal.SIGTERM, os.kill),
+        (2, signal.SIGKILL, os.kill),
+        (2, signal.SIGKILL, os.killpg),
+    ],
+)
+def test_programs_and_their_folders_end_with_the_run(tmp_path, workers, sign, whom):
+    script = f"trap '' INT TERM; setsid sleep 900 & echo $$ $! >> {tmp_path}/running; wait"
+    model = {"name": "program", "command": ["sh", "-c", script], "scratch": "scratch"}
+    model |= {"initial_mean": [0], "initial_covariance": 1, "observation_covariance": 1}
+    data = {"time": "t", "start": 0, "step": 1, "columns": ["z"]}
+    config = {"model": model, "filters": [{"name": "enkf", "particles": 4}], "data": data}
+    (tmp_path / "data.csv").write_text("t,z\n1,0\n")
+    arguments = [write_toml(tmp_path / "config.toml", config), tmp_path / "data.csv"]
+    arguments += ["--out", tmp_path / "out", *["--workers", workers] * bool(workers)]
+    (running := tmp_path / "running").touch()
+    with background(tmp_path / "log", "assimilate", *arguments) as process:
+        wait_for(lambda: running.read_text().endswith("\n"))
+        whom(process.pid, sign)
+        process.wait(120)
+
+    def are_gone():
+        with suppress(psutil.NoSuchProcess):
+            pids = filter(psutil.pid_exists, map(int, running.read_text().split()))
+            return all_gone(map(psutil.Process, pids)) and not list(tmp_path.glob("scratch/*"))
+        return False
+
+    wait_for(are_gone, 60)
+    assert "Traceback" not in (tmp_path / "log").read_text()
