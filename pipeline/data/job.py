@@ -1,7 +1,6 @@
 """`implicitda assimilate`: from a data file to a folder of estimates."""
 
 import hashlib
-import shutil
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -59,28 +58,29 @@ def assimilate_file(
     with folder.locked():
         stored = folder.check_usable(_KIND)
         file = folder.private / "checkpoint.npz"
-        # A run that was killed has left no store, and the note stands in for it.
-        begun = None if overwrite else stored or (file.exists() and folder.note("begun")) or None
+        note = folder.note("begun") if file.exists() else {}
+        # A run that was stopped has left no store of its own, and its note stands in for one.
+        is_resumed = overwrite and note.pop("overwrites", False)
+        begun = (note if is_resumed and accept_edits else None) if overwrite else stored or note
         now = sources_of([task.spec.plugin, task.filter.plugin])
         with within(folder.path):
-            sources = with_sources(begun, now, accept_edits, "--overwrite")
+            sources = with_sources(begun or None, now, accept_edits, "--overwrite")
         if stored is not None and not overwrite:
             rows = open_results(folder.path).sizes["time"] - stored["config"]["data"]["forecast"]
             task = _as_stored(task, placed.scheduled(task.data.forecast, rows), stored, folder)
         options, inputs = task.data, {"config": task.resolved(), "sources": sources["sources"]}
         revision = {"revision": task.filter.history.revision}
-        first = sources.get("earlier_sources", [sources["sources"]])[0]
         attributes = provenance(_KIND) | revision | inputs | sources
-        key = canonical([provenance(_KIND), revision, first, inputs["config"] | {"data": None}])
-        if overwrite:
+        checkpoint = Checkpoint(file, _key(attributes), _key(attributes | (begun or {})))
+        if overwrite and not is_resumed:
             file.unlink(missing_ok=True)
-        folder.write_note("begun", sources)
+        folder.write_note("begun", sources | {"overwrites": overwrite})
         with (
             workers(task.model) as model,
             user_code("the model or the filter", DivergenceError, RunError),
         ):
             filter, smooth = task.filter.build(), options.smooths
-            run = Run(model, filter, planned, task.seed, smooth, options.lag, Checkpoint(file, key))
+            run = Run(model, filter, planned, task.seed, smooth, options.lag, checkpoint)
             result, doubts = result_of(run, advance)
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=2)
@@ -91,6 +91,7 @@ def assimilate_file(
             "resumed_rows": run.resumed,
         }
         _write_store(result, folder)
+        folder.write_note("begun", sources)
         write_csv(folder.path / "estimate.csv", _table(result))
         drawn = result
         if in_model_calendar(planned.times):
@@ -100,6 +101,14 @@ def assimilate_file(
             plate.drawn().save(folder.path)
         innovation_plate(drawn, planned.names, planned.time_name).drawn().save(folder.path)
     return result
+
+
+def _key(attributes: Mapping[str, Any]) -> str:
+    """All but the data that decides the estimates of a store with these attributes."""
+    made_by = {name: attributes[name] for name in provenance(_KIND)}
+    first = attributes.get("earlier_sources", [attributes["sources"]])[0]
+    revision = {"revision": attributes["revision"]}
+    return canonical([made_by, revision, first, attributes["config"] | {"data": None}])
 
 
 def _digest(inputs: Mapping[str, Any], planned: Schedule) -> str:
@@ -139,15 +148,11 @@ def _as_stored(
 
 def _write_store(result: xr.Dataset, folder: Folder) -> None:
     """Beside the old store, which is only replaced once the new one is whole."""
-    new, old = folder.private / "new.zarr", folder.private / "old.zarr"
+    new = folder.private / "new.zarr"
     with writing(folder.store), warnings.catch_warnings():
         warnings.simplefilter("ignore", ZarrUserWarning)  # about consolidated metadata
         result.to_zarr(new, mode="w", zarr_format=3, consolidated=True)
-        shutil.rmtree(old, ignore_errors=True)
-        if folder.store.exists():
-            folder.store.rename(old)
-        new.rename(folder.store)
-        shutil.rmtree(old, ignore_errors=True)
+        folder.replace_store(new)
 
 
 def _table(result: xr.Dataset) -> pd.DataFrame:

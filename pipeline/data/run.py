@@ -46,10 +46,14 @@ _SHARE_FOR_SAVING = 0.05
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """`key` stands for all but the data that decides the estimates."""
+    """`key` stands for all but the data that decides the estimates.
+
+    `earlier_key` is that of the run being continued, which may be of another release.
+    """
 
     file: Path
     key: str
+    earlier_key: str
 
 
 @dataclass(eq=False)
@@ -137,12 +141,17 @@ class Run:
         if self.checkpoint and self.checkpoint.file.exists():
             with suppress(InputError):  # without it the rows are only computed again
                 saved = read_records(self.checkpoint.file, _RECORDS)
-                if saved["digest"] == self._digest(saved["done"]):
+                keys = self.checkpoint.key, self.checkpoint.earlier_key
+                digests = [self._digest(each, saved["done"]) for each in keys]
+                if saved["digest"] in digests:
                     self.done = self.resumed = saved["done"]
                     for name, column in self.columns.items():
                         column[: self.done] = saved["columns"][name]
                     stream = resumed(self.model, self.filter, saved["stream"])
-                    return stream, saved["smoother"] or Smoother(self.lag, stream.belief)
+                    smoother = saved["smoother"] or Smoother(self.lag, stream.belief)
+                    if saved["digest"] != digests[0]:
+                        self._save(stream, smoother)
+                    return stream, smoother
         stream = Stream(self.model, self.filter, self.seed)
         return stream, Smoother(self.lag, stream.belief)
 
@@ -151,7 +160,7 @@ class Run:
             return
         started = time.monotonic()
         saved = {
-            "digest": self._digest(self.done),
+            "digest": self._digest(self.checkpoint.key, self.done),
             "done": self.done,
             "columns": {name: column[: self.done] for name, column in self.columns.items()},
             "stream": snapshot_of(stream),
@@ -162,10 +171,9 @@ class Run:
         now = time.monotonic()
         self._due = now + max(_LEAST_SECONDS, (now - started) / _SHARE_FOR_SAVING)
 
-    def _digest(self, rows: int) -> str:
-        assert self.checkpoint is not None
-        key = f"{self.checkpoint.key} {self.smooth} {self.lag}".encode()
-        return hashlib.sha256(key + self.planned.numbers(rows)).hexdigest()
+    def _digest(self, key: str, rows: int) -> str:
+        settings = f"{key} {self.smooth} {self.lag}".encode()
+        return hashlib.sha256(settings + self.planned.numbers(rows)).hexdigest()
 
 
 def _blank(model: Model, rows: int, smooth: bool) -> Columns:

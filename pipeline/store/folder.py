@@ -24,6 +24,7 @@ from implicitda.pipeline.store.layout import FORMAT_VERSION
 if TYPE_CHECKING:
     from filelock import BaseFileLock
 
+_STORE = "results.zarr"
 _PACKAGES = ("implicitda", "numpy", "scipy", "xarray", "zarr", "dask", "prefect")
 # What systems and tools leave in a folder that its owner takes for empty.
 _CLUTTER = re.compile(
@@ -84,7 +85,17 @@ class Folder:
 
     @property
     def store(self) -> Path:
-        return self.path / "results.zarr"
+        """Or where it was put aside, if a kill came before its successor was in place."""
+        usual, aside = self.path / _STORE, self.private / "old.zarr"
+        return aside if not usual.exists() and aside.exists() else usual
+
+    def replace_store(self, new: Path) -> None:
+        usual, aside = self.path / _STORE, self.private / "old.zarr"
+        if usual.exists():
+            shutil.rmtree(aside, ignore_errors=True)
+            usual.rename(aside)
+        new.rename(usual)
+        shutil.rmtree(aside, ignore_errors=True)
 
     @property
     def private(self) -> Path:

@@ -1,5 +1,7 @@
 """Saved streams, and folders that go on when their data grow."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,11 +13,19 @@ from support import write_toml
 from implicitda.filters import SIR, Belief, EnKF, ImplicitMixture, Stream
 from implicitda.filters.registry import FILTERS
 from implicitda.models import InputError, geomagnetic, lorenz63, lorenz96
-from implicitda.pipeline import CollapseWarning, assimilate, load_stream, progress_bar, save_stream
+from implicitda.pipeline import (
+    CollapseWarning,
+    assimilate,
+    load_stream,
+    open_results,
+    progress_bar,
+    save_stream,
+)
 from implicitda.pipeline.data import run
 from implicitda.pipeline.data.config import load_assimilation
 from implicitda.pipeline.data.job import assimilate_file
 from implicitda.pipeline.report.style import Picture, Plate
+from implicitda.pipeline.store import folder
 from implicitda.pipeline.store.folder import Folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -78,7 +88,7 @@ def test_saved_stream_refuses_what_does_not_fit(tmp_path):
 def run_rows(tmp_path, monkeypatch):
     monkeypatch.setattr(Plate, "drawn", lambda plate: Picture(plate.stem, "", b"", b""))
 
-    def run_rows(rows, out, filter, advance=None, **data):
+    def run_rows(rows, out, filter, advance=None, overwrite=False, **data):
         table = pd.DataFrame([[step, *values] for step, values in rows], columns=list("txyz"))
         table.to_csv(tmp_path / "data.csv", index=False)
         config = {
@@ -88,7 +98,7 @@ def run_rows(tmp_path, monkeypatch):
         }
         task = load_assimilation(write_toml(tmp_path / "config.toml", config))
         return assimilate_file(
-            task, tmp_path / "data.csv", Folder.at(tmp_path / out), False, advance
+            task, tmp_path / "data.csv", Folder.at(tmp_path / out), overwrite, advance
         )
 
     return run_rows
@@ -132,6 +142,52 @@ def test_interrupted_run_goes_on_and_a_damaged_checkpoint_costs_only_time(
     assert (resumed.attrs["resumed_rows"], again.attrs["resumed_rows"]) == (4, 0)
     xr.testing.assert_equal(resumed, again)
     assert "smoothed_mean" in run_rows(ROWS, "out", filter, smooth=True)
+
+
+def test_interrupted_overwrite_goes_on_and_a_finished_one_starts_anew(run_rows, monkeypatch):
+    def interrupt(done, total):
+        if done == 4:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(run, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(run, "_SHARE_FOR_SAVING", np.inf)
+    old = run_rows(ROWS, "out", {"name": "sir"})
+    for then, rows in (("enkf", 4), ("letkf", 0)):
+        with pytest.raises(KeyboardInterrupt):
+            run_rows(ROWS, "out", {"name": "enkf"}, interrupt, overwrite=True)
+        resumed, again = (run_rows(ROWS, "out", {"name": then}, overwrite=True) for _ in range(2))
+        assert (resumed.attrs["resumed_rows"], again.attrs["resumed_rows"]) == (rows, 0)
+        xr.testing.assert_equal(resumed, again)
+    xr.testing.assert_equal(run_rows(ROWS, "out", {"name": "sir"}, overwrite=True), old)
+
+
+@pytest.mark.parametrize("renames", [0, 1])
+def test_kill_while_the_store_is_replaced_leaves_the_old_one(
+    run_rows, tmp_path, monkeypatch, renames
+):
+    rename, left = Path.rename, iter(range(renames))
+
+    def dying(path, target):
+        if path.suffix == ".zarr" and next(left, None) is None:
+            raise KeyboardInterrupt
+        return rename(path, target)
+
+    old = run_rows(ROWS[:7], "out", {"name": "enkf"})
+    for _ in range(2):
+        with monkeypatch.context() as patch:
+            patch.setattr(Path, "rename", dying)
+            with pytest.raises(KeyboardInterrupt):
+                run_rows(ROWS, "out", {"name": "enkf"})
+        np.testing.assert_array_equal(open_results(tmp_path / "out")["mean"], old["mean"])
+    assert run_rows(ROWS, "out", {"name": "enkf"}).attrs["resumed_rows"] == len(ROWS)
+    assert xr.open_zarr(tmp_path / "out/results.zarr").sizes["time"] == len(ROWS)
+
+
+def test_checkpoint_outlasts_an_upgrade(run_rows, monkeypatch):
+    run_rows(ROWS[:7], "out", {"name": "enkf"})
+    for newer, rows in (("98", ROWS[:7]), ("99", ROWS)):
+        monkeypatch.setattr(folder, "version", lambda name, newer=newer: newer)
+        assert run_rows(rows, "out", {"name": "enkf"}).attrs["resumed_rows"] == 7
 
 
 def test_long_series_shows_its_progress_and_a_short_one_does_not(monkeypatch, capsys):
