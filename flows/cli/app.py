@@ -126,12 +126,14 @@ def inspect(
     delimiter: Annotated[str | None, typer.Option(help="What is between the cells.")] = None,
     encoding: Annotated[str | None, typer.Option(help="Of a text file.")] = None,
     sheet: Annotated[str | None, typer.Option(help="Of a workbook.")] = None,
+    widths: Annotated[str | None, typer.Option(help="Of fixed columns: 11 4 2 31*(5 3).")] = None,
+    time: Annotated[str | None, typer.Option(help="The time's columns, with commas.")] = None,
 ) -> None:
     """Show how a data file is read, as a config to start from. Options settle what is ambiguous."""
     from implicitda.flows.cli import commands
 
     given = {"date_format": date_format, "decimal": decimal, "delimiter": delimiter}
-    commands.inspect(data, given | {"encoding": encoding, "sheet": sheet})
+    commands.inspect(data, given | {"encoding": encoding, "sheet": sheet, "widths": widths}, time)
 
 
 @app.command()
@@ -254,9 +256,15 @@ def _run_app() -> None:
 
 
 def _show_warning(message: object, *where: object, **more: object) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    _tell(f"warning: {message}")
 
 
 def _fail(message: str, status: int) -> None:
-    print(f"error: {message}", file=sys.stderr)
+    _tell(f"error: {message}")
     sys.exit(status)
+
+
+def _tell(text: str) -> None:
+    from implicitda.models.errors import printable
+
+    print(printable(text, "\n"), file=sys.stderr)

@@ -82,13 +82,14 @@ def report(path: Path, out: Path | None) -> None:
     output.print(f"Results: {target.path / 'report.html'}")
 
 
-def inspect(data: list[Path], given: dict[str, str | None]) -> None:
+def inspect(data: list[Path], given: dict[str, str | None], time: str | None) -> None:
     from implicitda.pipeline.config.validation import validate
     from implicitda.pipeline.inspecting.page import inspection
     from implicitda.pipeline.reading.options import FileOptions
 
     try:
-        text = inspection(data, validate(FileOptions, given))
+        keys = [int(e) if e.strip().isdigit() else e for e in time.split(",")] if time else []
+        text = inspection(data, validate(FileOptions, given), keys)
     except InputError as error:
         flags = [f"--{key.replace('_', '-')}" for key in given if f"set {key}" in str(error)]
         raise InputError(

@@ -21,7 +21,7 @@ from implicitda.pipeline.data.schedule import Schedule, place_rows
 from implicitda.pipeline.progress_bar import is_watched, rows_bar
 from implicitda.pipeline.reading.dates import read_dates
 from implicitda.pipeline.reading.fills import describe_suspects
-from implicitda.pipeline.reading.series import as_series, in_model_calendar
+from implicitda.pipeline.reading.series import aligned, as_series, in_model_calendar
 
 
 def assimilate(
@@ -49,7 +49,8 @@ def assimilate(
     `gap` steps apart and the first comes `gap` steps after `start`. The prior holds at `start`, and
     a model step is `step` long: by default the model's `time_step`. `forecast` adds that many steps
     after the last observation. A model that takes any step is run to the exact times; for
-    another, `round_times` moves times that are off its grid to the nearest step.
+    another, `round_times` moves times that are off its grid to the nearest step. Several rows at
+    one time are several observations, and give one row of the result.
 
     `errors` are the values' standard deviations, in place of the model's. `inputs` are the model's
     known inputs, each row's holding until the next. Both have a row for each row of observations.
@@ -111,8 +112,10 @@ def schedule_of(
     if errors is not None and np.isscalar(errors):
         errors = np.full(len(series.values), errors)
     errors, inputs = (
-        None if each is None else as_series(each, model.sensor.is_ragged).values
-        for each in (errors, inputs)
+        None
+        if each is None
+        else as_series(aligned(each, observations, has_cells), model.sensor.is_ragged).values
+        for each, has_cells in ((errors, True), (inputs, False))
     )
     series = replace(series, times=given, errors=errors, inputs=inputs)
     planned = place_rows(model, series, clock, round_times, forecast).scheduled(forecast)

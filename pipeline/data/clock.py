@@ -103,7 +103,7 @@ class Clock:
         ):
             _report(times, place, off, "are near the model's grid, and were put on it")
         _refuse(times, place, steps < 0, self._too_early)
-        _refuse_duplicates(times, place, steps)
+        _refuse_shared_steps(times, place, steps)
         return steps
 
     def rounded(self, times: NDArray[Any], place: Place) -> Indices:
@@ -111,7 +111,7 @@ class Clock:
         exact = self._within_reach(times, place, 0.5)
         steps = self._containing(times) if self.in_months else np.floor(exact + 0.5).astype(np.intp)
         _refuse(times, place, steps < 0, self._too_early)
-        merged = len(steps) - len(np.unique(steps))
+        merged = len(np.unique(times)) - len(np.unique(steps))
         if merged or np.abs(exact - steps).max() > _EXACT:
             more = f", which averaged {merged:,} rows into others" * bool(merged)
             _report(times, place, np.abs(exact - steps), f"were rounded to the model's grid{more}")
@@ -119,9 +119,7 @@ class Clock:
 
     def elapsed(self, times: NDArray[Any], place: Place) -> Array:
         """With fractions of a step, for a model that can take them."""
-        exact = np.maximum(self._within_reach(times, place, _EXACT), 0.0)
-        _refuse_duplicates(times, place, exact)
-        return exact
+        return np.maximum(self._within_reach(times, place, _EXACT), 0.0)
 
     @property
     def _length(self) -> float:
@@ -194,15 +192,16 @@ def _refuse(times: NDArray[Any], place: Place, faulty: Mask, fault: str) -> None
         raise InputError(f"{place(index)}: the time {show_time(times[index])} {fault}")
 
 
-def _refuse_duplicates(times: NDArray[Any], place: Place, steps: NDArray[Any]) -> None:
+def _refuse_shared_steps(times: NDArray[Any], place: Place, steps: Indices) -> None:
+    """Only rows of the very same time may have one."""
     if (np.diff(steps) > 0).all():
         return
-    repeated = pd.Series(steps).duplicated().to_numpy()
-    first = int((steps == steps[repeated.argmax()]).argmax())
-    kind = "is a duplicate of" if times[first] == times[repeated.argmax()] else "has the step of"
+    _, firsts, groups = np.unique(steps, return_index=True, return_inverse=True)
+    differs = times != times[firsts[groups]]
     _refuse(
         times,
         place,
-        repeated,
-        f"{kind} {place(first)}; remove one, or set round_times = true to average them",
+        differs,
+        f"has the step of {place(int(firsts[groups[differs.argmax()]]))}; shorten step, or set "
+        "round_times = true to use both there",
     )

@@ -12,11 +12,14 @@ from implicitda.filters.base import Filter
 from implicitda.filters.families.inflating import Inflating
 from implicitda.filters.families.particle import ParticleFilter
 from implicitda.models.arrays import Array, Indices, Mask
+from implicitda.models.errors import printable
 from implicitda.pipeline.consistency import Episode, wild_values
+from implicitda.pipeline.data.replicates import Scatter
 from implicitda.pipeline.reading.series import show_time
 
 _LISTED = 5
 _COLLAPSED = 0.01
+_CHANCE = 1e-4
 
 
 class CollapseWarning(UserWarning):
@@ -91,11 +94,29 @@ def diagnose(
         )
 
 
+def diagnose_scatter(scatter: Scatter, times: NDArray[Any]) -> Iterator[Warning]:
+    """A chi-squared test of the readings that were averaged, at each time and over all."""
+    from scipy.special import chdtrc
+
+    rows = np.flatnonzero(scatter.degrees)
+    squares, degrees = scatter.squares[rows], scatter.degrees[rows]
+    chances = chdtrc(degrees, squares) * len(rows)
+    is_wide = rows.size and chdtrc(degrees.sum(), squares.sum()) < _CHANCE
+    if (chances < _CHANCE).any() or (is_wide and squares.sum() > 2 * degrees.sum()):
+        worst = int(np.argmax(squares / degrees))
+        yield InconsistencyWarning(
+            f"readings of one time differ by more than their errors allow, at worst "
+            f"{np.sqrt(squares[worst] / degrees[worst]):.3g} times as much, at time "
+            f"{show_time(times[rows[worst]])}; so the spread is too small. They may be of "
+            "different things, or observation_covariance too small"
+        )
+
+
 def component_names(names: Sequence[str], size: int) -> list[str]:
     """Each component's number, with its name if `names` has one for each."""
     known = names if len(names) == size else [""] * size
     return [
-        f"component {index}" + f" ({name})" * (name not in ("", str(index)))
+        f"component {index}" + f" ({printable(name)})" * (name not in ("", str(index)))
         for index, name in enumerate(known)
     ]
 

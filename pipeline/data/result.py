@@ -4,11 +4,18 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
 from implicitda.filters.belief import DivergenceError
 from implicitda.pipeline.consistency import episodes
-from implicitda.pipeline.data.diagnosis import component_names, describe_wild, diagnose
+from implicitda.pipeline.data.diagnosis import (
+    component_names,
+    describe_wild,
+    diagnose,
+    diagnose_scatter,
+)
 from implicitda.pipeline.data.run import Run
 from implicitda.pipeline.reading.series import show_time
 from implicitda.pipeline.store.layout import labels, map_coordinates
@@ -18,18 +25,26 @@ _BY_TIME = (
     *("ess", "log_likelihood", "iterations", "lost"),
     *("innovation_statistic", "inflation", "restarted"),
 )
+_FOLDS = {
+    **dict.fromkeys(("log_likelihood", "iterations", "lost"), "sum"),
+    **dict.fromkeys(("restarted", "inconsistent", "rejected"), "any"),
+    **dict.fromkeys(("observations", "innovation_statistic"), "mean"),
+    **dict.fromkeys(("innovation", "errors"), "first"),
+}
 
 
 def result_of(
     run: Run, advance: Callable[[int, int], None] | None = None
 ) -> tuple[xr.Dataset, list[Warning]]:
     """It finishes `run`."""
-    planned, called = run.planned, component_names(run.planned.names, run.model.observation_size)
+    called = component_names(run.planned.names, run.model.observation_size)
     try:
         run.finish(advance)
     except DivergenceError as error:
         raise _explained(error, run, called) from None
-    columns = run.columns
+    planned, columns = run.planned, run.columns
+    if planned.scatter:
+        columns["log_likelihood"] = columns["log_likelihood"] + planned.scatter.log_likelihood
     sustained = episodes(columns["innovation_statistic"], columns["degrees"])
     inconsistent = np.zeros(run.done, dtype=bool)
     for episode in sustained:
@@ -48,7 +63,23 @@ def result_of(
         result["errors"] = ("time", "component"), planned.errors
     if planned.inputs is not None:
         result["inputs"] = ("time", "input"), planned.inputs
-    return result, list(diagnose(result, run.filter, sustained, columns["collapsed"], called))
+    doubts = list(diagnose(result, run.filter, sustained, columns["collapsed"], called))
+    if planned.scatter:
+        doubts += diagnose_scatter(planned.scatter, planned.times)
+    return _one_row_a_time(result, planned.steps), doubts
+
+
+def _one_row_a_time(result: xr.Dataset, steps: NDArray[Any]) -> xr.Dataset:
+    """Readings that were taken in one by one give the estimate that follows the last of them."""
+    if np.diff(steps).all():
+        return result
+    is_first = np.diff(steps, prepend=-1) != 0
+    folded = result.isel(time=np.roll(is_first, -1))
+    for name, how in _FOLDS.items():
+        if name in result:
+            table = pd.DataFrame(result[name].to_numpy()).groupby(is_first.cumsum()).agg(how)
+            folded[name] = folded[name].copy(data=table.to_numpy().reshape(folded[name].shape))
+    return folded
 
 
 def _explained(error: DivergenceError, run: Run, names: Sequence[str]) -> DivergenceError:

@@ -20,7 +20,7 @@ from implicitda.filters.smoothing.neighbours import Neighbours
 from implicitda.filters.smoothing.regression import Regression
 from implicitda.filters.smoothing.smoother import Break, Smoothed, Smoother, Waiting
 from implicitda.filters.stream import Stream, estimates_of, resumed, snapshot_of
-from implicitda.models.errors import InputError
+from implicitda.models.errors import InputError, require
 from implicitda.models.model import Model
 from implicitda.pipeline.data.saving import STREAM_RECORDS
 from implicitda.pipeline.data.schedule import Schedule
@@ -75,6 +75,13 @@ class Run:
     def finish(self, advance: Callable[[int, int], None] | None = None) -> None:
         """Raises `DivergenceError` with the rows before it in `columns`."""
         self.filter.check_fits(self.model)
+        # A mean would hide an outlier.
+        self.planned = self.planned.for_model(self.model, self.filter.outlier_threshold is None)
+        require(
+            self.filter.observations_per_window == 1 or np.diff(self.planned.steps).all(),
+            "several readings at one time are taken in one by one under these errors, which a "
+            "window of several observations cannot do; set window = 1",
+        )
         if self.smooth:
             self.filter.check_smooths(self.lag)
         self.columns = _blank(self.model, len(self.planned.times), self.smooth)

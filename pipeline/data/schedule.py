@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from implicitda.filters.base import MAX_ENSEMBLE_NUMBERS
@@ -15,6 +14,7 @@ from implicitda.models.errors import require
 from implicitda.models.model import Model
 from implicitda.pipeline.data.calendars import ROUNDED_YEARS, from_years, to_years
 from implicitda.pipeline.data.clock import Clock
+from implicitda.pipeline.data.replicates import Scatter, are_means_sufficient, weighted_means
 from implicitda.pipeline.reading.series import Series
 
 
@@ -22,13 +22,35 @@ from implicitda.pipeline.reading.series import Series
 class Schedule(Observed):
     """Each array has a row for each of `times`; the last `forecast` rows have no data.
 
-    `steps` are whole, unless the model takes any step and is run to the exact times.
+    `steps` are whole, unless the model takes any step and is run to the exact times. Rows that
+    share a step may have been replaced by their means: then `readings` is the schedule that has
+    them all, and `scatter` what the means leave out.
     """
 
     forecast: int
     times: NDArray[Any]
     names: Sequence[str] = ()
     time_name: str = "time"
+    readings: "Schedule | None" = None
+    scatter: Scatter | None = None
+
+    def for_model(self, model: Model, may_average: bool = True) -> "Schedule":
+        """With one row for each step, if that tells this model as much as all the readings do."""
+        whole = self.readings or self
+        if np.diff(whole.steps).all() or not (may_average and are_means_sufficient(model)):
+            return whole
+        firsts = np.flatnonzero(np.diff(whole.steps, prepend=-1))
+        values, errors, scatter = weighted_means(model, whole, firsts)
+        return replace(
+            whole,
+            steps=whole.steps[firsts],
+            times=whole.times[firsts],
+            inputs=None if whole.inputs is None else whole.inputs[firsts],
+            values=values,
+            errors=errors,
+            readings=whole,
+            scatter=scatter,
+        )
 
     def rows(self, time_step: float, first: int = 0) -> Iterator[dict[str, Any]]:
         """As `Stream.run` takes them."""
@@ -52,12 +74,15 @@ class Placed:
     series: Series
     steps: NDArray[Any]
     clock: Clock
+    model: Model
 
-    def scheduled(self, forecast: int, rows: int | None = None) -> Schedule:
-        """With `rows`, only so many of the earliest."""
+    def scheduled(self, forecast: int, count: int | None = None) -> Schedule:
+        """With `count`, only so many of the earliest steps."""
+        firsts = np.flatnonzero(np.diff(self.steps, prepend=-1))
+        rows = None if count is None or count >= len(firsts) else firsts[count]
         series, steps, ahead = self.series, self.steps[:rows], np.arange(1, forecast + 1)
         assert series.times is not None
-        times = series.times[:rows]
+        times = series.times[np.searchsorted(steps, steps)]
         if series.in_years:
             last = self.clock.from_time(from_years(times[-1:], self.clock.in_months)[0])
             later = (
@@ -85,7 +110,7 @@ class Placed:
             times=times,
             names=series.names,
             time_name=series.time_name,
-        )
+        ).for_model(self.model)
 
 
 def _are_alike(first: NDArray[Any], second: NDArray[Any]) -> bool:
@@ -119,33 +144,15 @@ def place_rows(
         replace(series, values=values, errors=errors, inputs=inputs).taken(order),
         steps[order],
     )
-    if round_times and (np.diff(steps) == 0).any():
-        series, steps = _merged(model, series, steps), np.unique(steps)
-    return Placed(series, steps, clock)
-
-
-def _merged(model: Model, series: Series, steps: NDArray[Any]) -> Series:
-    """Rows that share a step are averaged, by their error bars where they have them."""
-    _, firsts, groups = np.unique(steps, return_index=True, return_inverse=True)
-    values, errors = series.values, series.errors
-    if (periods := model.sensor.periods) is not None:
-        anchors = pd.DataFrame(values).groupby(groups).transform("first").to_numpy()
-        values = values - periods * np.rint(
-            (values - anchors) / np.where(periods > 0, periods, np.inf)
+    if series.inputs is not None:
+        held = series.inputs[np.searchsorted(steps, steps)]
+        differs = (held != series.inputs).any(axis=1) & (not round_times)
+        require(
+            not differs.any(),
+            f"{series.place(int(differs.argmax()))}: this time's rows differ in an input",
         )
-    weights = np.isfinite(values) * 1.0
-    if errors is not None:
-        usual = model.sensor.covariance_at(model.timeline.at(0))
-        weights /= np.where(
-            np.isnan(errors), usual if usual.ndim == 1 else usual.diagonal(), errors**2
-        )
-    totals = np.add.reduceat(weights, firsts)
-    totals[totals == 0] = np.nan
-    return replace(
-        series.taken(firsts),
-        values=np.add.reduceat(np.nan_to_num(values) * weights, firsts) / totals,
-        errors=None if errors is None else totals**-0.5,
-    )
+        series = replace(series, inputs=held)
+    return Placed(series, steps, clock, model)
 
 
 def _checked(model: Model, series: Series) -> tuple[Array, Array | None, Array | None]:

@@ -39,7 +39,8 @@ class FitConfig:
 
     @property
     def data_digest(self) -> str:
-        return hashlib.sha256(self.fit.likelihood.planned.numbers()).hexdigest()
+        planned = self.fit.likelihood.planned
+        return hashlib.sha256((planned.readings or planned).numbers()).hexdigest()
 
     def for_assimilate(self) -> dict[str, Any]:
         """The config as it was written, less the fit, and so that it runs from any folder."""

@@ -42,10 +42,12 @@ class Likelihood:
     def at(self, point: Array, rng: np.random.Generator) -> float:
         """Raises whatever the model or the filter does."""
         model, filter = self.model(point), self.filter
-        if scan := at_once(filter, model, self.planned, smooth=False):
-            return float(scan.log_likelihoods.sum())
-        estimates = Stream(model, filter, rng).run(self.planned.rows(model.time_step))
-        return sum(each.log_likelihood for each in estimates)
+        planned = self.planned.for_model(model, filter.outlier_threshold is None)
+        scatter = float(planned.scatter.log_likelihood.sum()) if planned.scatter else 0.0
+        if scan := at_once(filter, model, planned, smooth=False):
+            return float(scan.log_likelihoods.sum()) + scatter
+        estimates = Stream(model, filter, rng).run(planned.rows(model.time_step))
+        return sum(each.log_likelihood for each in estimates) + scatter
 
     def __call__(self, point: Array, rng: np.random.Generator) -> float:
         """Minus infinity where the builder refuses the point, or the model blows up."""

@@ -1,91 +1,113 @@
-"""Which of a file's columns are the observed values, their errors and their groups."""
+"""Which of a file's columns are the observed values, and which their errors."""
 
 import re
-from typing import Any
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import takewhile
 
 import numpy as np
 
-from implicitda.models.errors import require
+from implicitda.models.errors import InputError, require
+from implicitda.pipeline.inspecting.date_parts import tells_time
+from implicitda.pipeline.inspecting.guess import Guess
+from implicitda.pipeline.inspecting.layout import MOST_SERIES, take_groups, take_run
+from implicitda.pipeline.inspecting.survey import Column, Survey
+from implicitda.pipeline.inspecting.timing import IDENTIFIER
 from implicitda.pipeline.reading.formats.layout import TIME_NAME
-from implicitda.pipeline.reading.survey import Column, Survey
-from implicitda.pipeline.reading.times import DAY_OF_YEAR, MONTHS, is_age
+from implicitda.pipeline.reading.options import USUAL_MARKS
+from implicitda.pipeline.reading.times import DAY_OF_YEAR, is_age, read_calendar
 
-_MOST_COLUMNS = 4
-_ERROR = re.compile(r"err|unc|sigma|(?<![a-z])(sd|se|std|stdev|sdev|1s)(?![a-z])", re.I)
+_ERROR = re.compile(
+    r"err(or)?s?|uncert[a-z]*|(?<![a-z])(unc|sig|sigma|sd|se|std|stdd?ev|sdev|1s)(?![a-z])", re.I
+)
 _NO_VALUE = re.compile(
-    r"flag|qc|qual|limit|_cd$|_no$|"
-    r"(?<![a-z])(id|site|station|stn|lat|lon|decimal|n?days|hh|bag|z?top|depth)",
+    r"flag|qc|qual|limit|_cd$|^q_|(?<![a-z])(site|station|stn|lat|lon|decimal|n?days|hh|bag|z?top|"
+    r"depth|week(day)?(?![a-z]))",
     re.I,
 )
+_FEW_ROWS = 10
 
 
-def data_table(found: Survey) -> dict[str, Any]:
-    """`[data]`, but for `start` and `step`."""
-    keys = [each.key for each in found.time]
-    table: dict[str, Any] = {"time": keys if len(keys) > 1 else keys[0]}
-    numeric = [each for each in found.others if each.known.size]
+def choose_columns(guess: Guess, found: Survey, widths: Sequence[int] | None) -> None:
+    used = take_run(guess, widths)
+    if count := len(found.columns[0].cells):
+        take_groups(guess, count)
+    if found.is_wdc and "by" not in guess.table:  # its name says what the values are
+        guess.table |= {"by": "element", "columns": [found.columns[1].cells[0]]}
+    fills: object = sorted({e for each in used for e in each.suspects + each.words}, key=str)
+    if not used:
+        used = _take_values(guess, found.columns)
+        fills = {str(e.key): e.suspects + e.words for e in used if e.suspects + e.words}
+    if fills:
+        guess.table["missing"] = fills
+    if marks := {mark: "use" for each in used for mark in each.marks if mark not in USUAL_MARKS}:
+        guess.table["marks"] = marks
+        guess.leave_open('Say of each mark after a value: "use" it, or it is "missing"', "marks")
+
+
+def _take_values(guess: Guess, columns: list[Column]) -> list[Column]:
+    numeric = [each for each in guess.others if each.known.size]
     require(numeric, "it has no column of numbers beside the time")
-    values = [each for each in numeric if _is_observed(each, found)] or numeric
-    names = [each.name[:3].lower() for each in found.others[:12]]
-    is_yearly = len(keys) == 1 and found.time[0].counts_within(1000, 2500)
-    errors = [each for each in numeric if _ERROR.search(each.name) and each not in values]
-    if is_yearly and (names == MONTHS or (names == [""] * 12 and len(found.others) == 12)):
-        used = found.others[:12]
-        shared = sorted({e for each in used for e in each.suspects + each.words}, key=str)
-        return (
-            table
-            | {"months": [each.key for each in used]}
-            | ({"missing": shared} if shared else {})
-        )
-    group = _grouping(found)
-    values = [each for each in values if each is not group] or values
-    has_errors = (
-        bool(errors) and found.columns.index(errors[0]) == found.columns.index(values[0]) + 1
-    )
-    used = values[:1] if group or has_errors else values[:_MOST_COLUMNS]
-    table["columns"] = [each.key for each in used]
-    if group:
-        groups = list(dict.fromkeys(group.cells))[:_MOST_COLUMNS]
-        table |= {"by": group.key, "value": used[0].key, "columns": groups}
-    elif found.time[0].cells and len(set(zip(*(e.cells for e in found.time), strict=True))) < len(
-        found.time[0].cells
-    ):
-        table["round_times"] = True
-    if has_errors and (errors[0].known[~np.isin(errors[0].known, errors[0].suspects)] > 0).all():
-        table["errors"], used = [errors[0].key], [*used, errors[0]]
-    fills = {
-        str(each.key): each.suspects + each.words for each in used if each.suspects + each.words
-    }
-    return table | ({"missing": fills} if fills else {})
+    values = [each for each in numeric if _is_observed(each, guess)]
+    if not values and len(numeric) > 1:
+        guess.leave_open("No column is plainly a measurement", "columns", "value")
+    values = values or numeric
+    counts = list(takewhile(lambda e: not e.name and e.counts_within(0, 59), values))
+    if guess.has_dates and 0 < len(counts) < len(values):
+        values = values[len(counts) :]
+        left = ", ".join(str(each.key) for each in counts)
+        guess.notes.append(f"Column {left} is left out, since it may be part of the time")
+    errors = _errors(values, [e for e in numeric if e not in values], columns)
+    used = values[: 1 if "by" in guess.table else MOST_SERIES]
+    if used[0] in errors:
+        used = list(takewhile(errors.__contains__, used))
+    keys = [each.key for each in used]
+    guess.table |= {"value": keys[0]} if "by" in guess.table else {"columns": keys}
+    bars = [errors[each] for each in used] if used[0] in errors else []
+    if bars and all((e.known[~np.isin(e.known, e.suspects)] > 0).all() for e in bars):
+        guess.table["errors"] = [each.key for each in bars]
+        return used + bars
+    return used
 
 
-def _is_observed(column: Column, found: Survey) -> bool:
+def _errors(
+    values: list[Column], rest: list[Column], columns: list[Column]
+) -> dict[Column, Column]:
+    """An error bar belongs to the value that its name points to, or else to the one before it."""
+
+    def letters(name: str) -> str:
+        return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", name).lower()
+
+    found: dict[Column, Column] = {}
+    for bar in (each for each in rest if _ERROR.search(each.name)):
+        stem = letters(_ERROR.sub("", bar.name))
+        owners = [each for each in values if letters(each.name) == stem]
+        owners = owners or [e for e in values if stem and letters(e.name).startswith(stem)]
+        if len(owners) != 1:
+            owners = [each for each in values if columns.index(each) + 1 == columns.index(bar)]
+        for each in owners:
+            found.setdefault(each, bar)
+    return found
+
+
+def _is_observed(column: Column, guess: Guess) -> bool:
     """As against another form of the time, an error bar, a flag or an identifier."""
     name, known = column.name, column.known[~np.isin(column.known, column.suspects)]
-    if (
-        not known.size
-        or any(e.search(name) for e in (TIME_NAME, DAY_OF_YEAR, _ERROR, _NO_VALUE))
-        or is_age(name)
-    ):
+    is_time = any(len(each[0]) > 1 for each in TIME_NAME.finditer(name)) or is_age(name)
+    patterns = DAY_OF_YEAR, IDENTIFIER, _ERROR, _NO_VALUE
+    if not known.size or is_time or any(each.search(name) for each in patterns):
         return False
-    years = found.time[0].numbers
-    if (
-        years is not None
-        and column.numbers is not None
-        and years.shape == column.numbers.shape
-        and (np.floor(column.numbers) == years).all()
-    ):
-        return False
-    if len(known) > 10 and not np.ptp(known):
-        return False
+    if guess.has_dates and guess.time[0].cells:
+        with suppress(InputError):
+            cells, names = [e.cells for e in guess.time], [e.name for e in guess.time]
+            is_near = 1000 < known[0] < 2500 or known[0] > 15_000  # or it is not worth the reading
+            if is_near and tells_time(column, read_calendar(cells, names, None, str)):
+                return False
+    if len(known) > _FEW_ROWS:
+        changes = np.diff(known)
+        # A counter goes up by one, or starts again.
+        counts = ((changes == 0) | (changes == 1) | (known[1:] == known.min())).all()
+        is_id = name.lower().endswith("id") and 3 * np.count_nonzero(changes) < len(known)
+        if not changes.any() or ((counts or is_id) and not (known % 1).any()):
+            return False
     return bool(name) or len(known) < 3 or len(np.unique(known)) > min(3, len(known) / 2)
-
-
-def _grouping(found: Survey) -> Column | None:
-    """The column that tells apart the rows of one time."""
-    times = list(zip(*(each.cells for each in found.time), strict=True))
-    if len(set(times)) > 0.9 * len(times) or not times:
-        return None
-    fitting = [e for e in found.others if len(set(zip(times, e.cells, strict=True))) == len(times)]
-    best = min(fitting, key=lambda each: len(set(each.cells)), default=None)
-    return best if best and len(set(best.cells)) <= 0.6 * len(times) else None

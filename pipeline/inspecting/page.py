@@ -1,4 +1,4 @@
-"""How a file is read, written as a config that runs as it stands."""
+"""How a file is read, written as a config. It runs as it stands, unless a key is left open."""
 
 import json
 import shlex
@@ -9,71 +9,80 @@ from typing import Any
 
 import numpy as np
 
+from implicitda.models.errors import printable
 from implicitda.pipeline.config.validation import shorten, within
-from implicitda.pipeline.inspecting.columns import data_table
+from implicitda.pipeline.inspecting.columns import choose_columns
 from implicitda.pipeline.inspecting.grid import find_grid
+from implicitda.pipeline.inspecting.guess import Guess
+from implicitda.pipeline.inspecting.survey import Survey, survey
+from implicitda.pipeline.inspecting.timing import guess_time
 from implicitda.pipeline.inspecting.walk import random_walk
 from implicitda.pipeline.reading.files import read_series
 from implicitda.pipeline.reading.formats.unpacking import sources
-from implicitda.pipeline.reading.options import DataOptions, FileOptions
-from implicitda.pipeline.reading.series import show_time
-from implicitda.pipeline.reading.survey import Survey, survey
+from implicitda.pipeline.reading.options import DataOptions, FileOptions, Key
+from implicitda.pipeline.reading.series import Series, show_time
 from implicitda.pipeline.reading.times import is_age
 
 _MOST_LISTED, _MOST_MODELLED = 60, 30
 
 
-def inspection(paths: Sequence[Path], given: FileOptions) -> str:
+def inspection(paths: Sequence[Path], given: FileOptions, time: Sequence[Key] = ()) -> str:
     """The columns are those of the first file, and the times those of all."""
     source = next(sources(paths[0]))
     with within(source.name):
-        found = survey(source, given)
-        table = data_table(found) | given.model_dump(exclude_none=True)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        has_dates = found.has_dates or "months" in table
-        options = DataOptions.of(table | {"start": 0, "step": -1})
-        series = read_series(paths, options, has_dates)
-    grid, steps = find_grid(series, is_age(series.time_name))
-    assert series.times is not None
-    ends = series.times[steps.argmin()], series.times[steps.argmax()]
-    gaps = np.diff(np.sort(steps))
-    spacing = f"on no grid; the usual gap is {grid['step']}"
-    if steps.dtype.kind != "f":
-        spacing = f"in steps of {grid['step']}, of which {(gaps[gaps > 0] - 1).sum():,} have no row"
-    files = shlex.join(map(str, paths)) if len(paths) <= 3 else "FILES"
-    notes = [
-        f"{source.name}: {found.description}"
-        + f"; and {len(paths) - 1} more files" * (len(paths) > 1),
-        "",
-        *_column_lines(found),
-        "",
-        f"{len(steps):,} times, from {show_time(ends[0])} to {show_time(ends[1])}, {spacing}.",
-        *(f"Note: {each.message}." for each in caught),
-        *["Suspect values are listed under missing; take out any that are real."]
-        * ("missing" in table),
-        "",
-        "For a first plot, with a random walk as the model:",
-        f"  implicitda inspect {files} > config.toml",
-        f"  implicitda assimilate config.toml {files} --out results/first",
-    ]
-    data = {"time": table.pop("time"), **grid, **table}
-    tables = {"[data]": data}
-    if (count := series.values.shape[1]) <= _MOST_MODELLED:
-        tables = {
-            "[model]": random_walk(series.values, steps),
-            "[[filters]]": {"name": "kalman"},
-        } | tables
-    else:
-        notes[-3:] = [f"Each time has {count:,} values; add a model that observes those."]
-    lines = [f"# {_printable(each)}".rstrip() for each in notes]
-    for title, values in tables.items():
-        lines += ["", title, *(f"{key} = {_toml(each)}" for key, each in values.items())]
+        found = survey(source, given, time)
+        guess = guess_time(found, time, given.date_format)
+        if not guess.open:
+            choose_columns(guess, found, given.widths)
+    table = guess.table | given.model_dump(exclude_none=True)
+    more = f"; and {len(paths) - 1} more files" * (len(paths) > 1)
+    notes = [f"{source.name}: {found.description}{more}", "", *_column_lines(found, guess), ""]
+    tables: dict[str, dict[str, Any]] = {}
+    if not guess.open & {"time", "date_format"}:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            options = DataOptions.of(table | {"start": 0, "step": -1})
+            series = read_series(paths, options, guess.has_dates)
+        grid, steps = find_grid(series, is_age(series.time_name))
+        table = {key: table[key] for key in ["time"] if key in table} | grid | table
+        notes.append(_span(series, steps, grid["step"]))
+        guess.notes += [str(each.message) for each in caught]
+        if (count := series.values.shape[1]) <= _MOST_MODELLED:
+            model = random_walk(series.values, steps)
+            tables = {"[model]": model, "[[filters]]": {"name": "kalman"}}
+        else:
+            guess.notes.append(f"Each time has {count:,} values; add a model that observes those")
+    notes += [f"Note: {each}." for each in guess.notes]
+    if "missing" in table:
+        notes.append("Suspect values are listed under missing; take out any that are real.")
+    if guess.open:
+        notes.append("The file does not settle the keys that are commented out, so check those.")
+    elif tables:
+        files = shlex.join(map(str, paths)) if len(paths) <= 3 else "FILES"
+        flags = {"time": ",".join(map(str, time))} | given.model_dump()
+        flags["widths"] = " ".join(map(str, given.widths or ()))
+        words = [w for key, e in flags.items() if e for w in (f"--{key.replace('_', '-')}", e)]
+        notes += [
+            "",
+            "For a first plot, with a random walk as the model:",
+            f"  implicitda inspect {files} {shlex.join(words)}".rstrip() + " > config.toml",
+            f"  implicitda assimilate config.toml {files} --out results/first",
+        ]
+    lines = [f"# {printable(each)}".rstrip() for each in notes]
+    for title, values in (tables | {"[data]": table}).items():
+        pairs = (f"{'# ' * (key in guess.open)}{key} = {_toml(e)}" for key, e in values.items())
+        lines += ["", title, *pairs]
     return "\n".join(lines) + "\n"
 
 
-def _printable(text: str) -> str:
-    return "".join(each if each.isprintable() else " " for each in text)
+def _span(series: Series, steps: np.ndarray, step: object) -> str:
+    assert series.times is not None
+    first, last = (show_time(series.times[e]) for e in (steps.argmin(), steps.argmax()))
+    gaps = np.diff(np.unique(steps))
+    spacing = f"on no grid; the usual gap is {step}"
+    if steps.dtype.kind != "f":
+        spacing = f"in steps of {step}, of which {(gaps - 1).sum():,} have no row"
+    return f"{len(gaps) + 1:,} times, from {first} to {last}, {spacing}."
 
 
 def _toml(value: Any) -> str:
@@ -81,10 +90,11 @@ def _toml(value: Any) -> str:
         return (
             "{ " + ", ".join(f"{_toml(key)} = {_toml(each)}" for key, each in value.items()) + " }"
         )
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    text = json.dumps(value, ensure_ascii=False)
+    return "".join(each if each.isprintable() else f"\\U{ord(each):08x}" for each in text)
 
 
-def _column_lines(found: Survey) -> list[str]:
+def _column_lines(found: Survey, guess: Guess) -> list[str]:
     rows = []
     for number, each in enumerate(found.columns[:_MOST_LISTED], 1):
         real = each.known[~np.isin(each.known, each.suspects)]
@@ -97,7 +107,8 @@ def _column_lines(found: Survey) -> list[str]:
             )
         missing = 0 if each.numbers is None else each.numbers.size - each.known.size
         doubts = [f"{e:.7g} ({(each.known == e).sum():,} x)" for e in each.suspects] + each.words
-        role = "time; " * (each in found.time)
+        doubts += [f"marked {mark} ({count:,} x)" for mark, count in each.marks.items()]
+        role = "time; " * (each in guess.time and "time" not in guess.open)
         rows.append(
             [
                 number,

@@ -5,12 +5,18 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from implicitda.models.errors import InputError
 from implicitda.pipeline.config.validation import shorten
+from implicitda.pipeline.reading.numerals import read_number, read_numbers
 from implicitda.pipeline.reading.series import Place
+
+# Modified and plain Julian days, at the start of 1970.
+DAY_COUNTS = {"MJD": 40587.0, "JD": 2440587.5}
+_MOST_DAYS = 700_000
 
 _YEAR_FIRST = re.compile(r"\d{4}([-/.]\d{1,2}([-/.]\d{1,2}\b.*|[-/.]\d{1,2}T.*)?|\d{4}(T.*)?)?")
 _YEAR_LAST = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4})\b(.*)")
@@ -21,6 +27,15 @@ _MONTH_NAME = re.compile(
 
 def read_dates(cells: Sequence[str], layout: str | None, place: Place) -> NDArray[Any]:
     """Times with an offset become UTC; those without are taken as they stand."""
+    if layout in DAY_COUNTS:
+        days = read_numbers(cells, ".", (), place) - DAY_COUNTS[layout]
+        if (is_wrong := ~(np.abs(days) < _MOST_DAYS)).any():
+            index = int(is_wrong.argmax())
+            raise InputError(
+                f"{place(index)}: {shorten(cells[index])!r} is no {layout}; correct it"
+            )
+        return np.rint(days * 86_400_000).astype("M8[ms]").astype("M8[us]")
+    cells = cells if layout else as_digits(cells)
     layout = layout or compact_format(cells)
     texts = list(cells) if layout else _year_first(cells, place)
     with warnings.catch_warnings():
@@ -37,6 +52,16 @@ def read_dates(cells: Sequence[str], layout: str | None, place: Place) -> NDArra
             "date_format under [data]"
         )
     return dates.tz_convert(None).as_unit("us").to_numpy()
+
+
+def as_digits(cells: Sequence[str]) -> Sequence[str]:
+    """20010131, where a program has saved it as a number such as 20010131.0 or 2.0010131e7."""
+    for mark in ".," if not all(map(str.isascii, cells)) or not cells[0].isdigit() else "":
+        if (read_number(cells[0], mark) or 0) >= 1e5:
+            numbers = [read_number(each, mark) for each in cells]
+            if all(each and each.is_integer() for each in numbers):
+                return [f"{each:.0f}" for each in numbers]
+    return cells
 
 
 def compact_format(cells: Sequence[str]) -> str | None:

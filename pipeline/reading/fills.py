@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from implicitda.models.arrays import Array
+from implicitda.models.errors import printable
 from implicitda.pipeline.reading.series import Place
 
 _USUAL = re.compile(
@@ -61,8 +62,8 @@ def describe_suspects(
             )
             more = f", and {len(rows) - 1:,} more times" * (len(rows) > 1)
             yield (
-                f"{place(int(rows[0]))}: {name} is {fill:.7g}{more}, which looks like a fill value "
-                f"and is used as data; if it is one, {advice.format(f'{fill:.7g}')}"
+                f"{place(int(rows[0]))}: {printable(name)} is {fill:.7g}{more}, which looks like "
+                f"a fill value and is used as data; if it is one, {advice.format(f'{fill:.7g}')}"
             )
             if (count := count + 1) == 5:
                 return

@@ -12,8 +12,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from implicitda.models.arrays import Array, Indices
+from implicitda.models.arrays import Array, Indices, reordering
 from implicitda.models.errors import InputError, require, unknown
+from implicitda.pipeline.reading.cells import cell_order, cells_of
 
 Place = Callable[[int], str]
 """Names a row, for messages."""
@@ -80,6 +81,13 @@ def as_series(observations: Any, ragged: bool = False) -> Series:
         values = _numbers(observations.to_numpy(na_value=np.nan), ragged)
         names = list(map(str, observations.columns)) if observations.ndim == 2 else []
         return Series(times, values, may_count_rows=is_unnamed, names=names)
+    if isinstance(observations, list | tuple) and _are_labelled(observations):
+        first, *later = (cells_of(xr.DataArray(each), None) for each in observations)
+        orders = [
+            first.to_numpy().ravel(),
+            *(cell_order(each, first, "the first row") for each in later),
+        ]
+        observations = [np.ravel(e)[order] for e, order in zip(observations, orders, strict=True)]
     if isinstance(observations, xr.DataArray):
         observations = observations.to_dataset(name="observations")
     if not isinstance(observations, xr.Dataset):
@@ -91,6 +99,48 @@ def as_series(observations: Any, ragged: bool = False) -> Series:
     return Series(
         observations[dimension].to_numpy() if labelled else None, columns_of(variables, dimension)
     )
+
+
+def _are_labelled(rows: Sequence[Any]) -> bool:
+    """DataArrays of one size; rows of differing sizes have no cells in common."""
+    return all(isinstance(e, xr.DataArray) for e in rows) and len({e.size for e in rows}) == 1
+
+
+def aligned(given: Any, observations: Any, has_cells: bool) -> Any:
+    """Errors or inputs, in the order of the observations, where both have the same labels."""
+    if isinstance(given, pd.Series | pd.DataFrame) and isinstance(
+        observations, pd.Series | pd.DataFrame
+    ):
+        for axis, (have, want) in enumerate(zip(given.axes, observations.axes, strict=False)):
+            if (
+                have.is_unique
+                and len(have) == len(want)
+                and set(have) == set(want)
+                and (has_cells or not axis)
+            ):
+                given = given.take(have.get_indexer(want), axis=axis)  # type: ignore[arg-type]
+        return given
+    if isinstance(given, xr.Dataset) and isinstance(observations, xr.Dataset):
+        names = list(observations.data_vars)
+        pairs = zip(names if set(names) == set(given) else given, names, strict=False)
+        if has_cells and len(given) == len(names):
+            found = [aligned(given[own], observations[name], True) for own, name in pairs]
+            return np.hstack([as_series(each).values for each in found])
+    if isinstance(observations, xr.Dataset) and len(observations) == 1:
+        [observations] = observations.data_vars.values()
+    if not (isinstance(given, xr.DataArray) and isinstance(observations, xr.DataArray)):
+        return given
+    time = "time" if "time" in observations.dims else observations.dims[0]
+    if time not in given.dims:
+        return given
+    if time in given.coords and time in observations.coords:
+        order = reordering(given[time].to_numpy(), observations[time].to_numpy())
+        given = given if order is None else given.isel({time: order})
+    values = columns_of([given], time)
+    if not has_cells or given.size != observations.size:
+        return values
+    cells = cells_of(given, time), cells_of(observations, time)
+    return values[:, cell_order(*cells, "the observations")]
 
 
 def columns_of(variables: Sequence[xr.DataArray], dimension: Any) -> Array:

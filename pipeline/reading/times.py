@@ -49,6 +49,7 @@ ZONES = {
 }
 ZONES |= {name.replace("ST", "DT"): hours + 1 for name, hours in ZONES.items() if "ST" in name}
 
+_DAY, _MONTH = re.compile("day|dd|dy", re.I), re.compile("month|mon|mo", re.I)
 _DECIMAL_YEAR = re.compile(r"\d{3,4}([.,]\d*)?")
 _YEAR_AND_MONTH = re.compile(r"\d{4}\.(0[1-9]|1[0-2])")
 _CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d(\.\d+)?)?")
@@ -120,7 +121,11 @@ def read_calendar(
         str(MONTHS.index(e[:3].lower()) + 1) if e[:3].lower() in MONTHS else e for e in parts[1]
     ]
     firsts = (years - 1970).astype(np.int64).astype("M8[Y]")
-    counts_days = bool(DAY_OF_YEAR.search(str(names[1])))
+    counts_days = bool(DAY_OF_YEAR.search(str(names[1])) or _DAY.fullmatch(str(names[1])))
+    if counts_days and len(names) > 2 and _MONTH.fullmatch(str(names[2])):
+        raise InputError(
+            f"time lists {names[1]!r} before {names[2]!r}; list the year, the month and the day"
+        )
     if not re.match(r"m", str(names[1]), re.I):
         counts_days |= _part(second, "month or day of the year", 0, 367, place).max() > 12
     if counts_days:

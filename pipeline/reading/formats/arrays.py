@@ -3,7 +3,7 @@
 import re
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,13 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from implicitda.models.errors import InputError, require
+from implicitda.models.external.classic import check_whole
 from implicitda.pipeline.config.validation import shorten
-from implicitda.pipeline.reading.formats.unpacking import Source
+from implicitda.pipeline.reading.formats.unpacking import POINTS, Source
 from implicitda.pipeline.reading.options import Key
 from implicitda.pipeline.reading.series import find_column
 
-MAX_NUMBERS = 250_000_000
+MAX_NUMBERS, MAX_TIMES = 250_000_000, 50_000_000
 
 _ENGINES = {"netcdf": "scipy", "cdf5": "netcdf4", "hdf5": "h5netcdf", "zarr": "zarr"}
 # What netCDF leaves where nothing was written. It names none for single bytes.
@@ -32,7 +33,10 @@ _DEFAULT_FILLS = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
-_IN_MONTHS = re.compile(r"\s*(month|year)s? since (\d+)-(\d+)", re.I)
+_FEW_TIMES = 1_000_000
+_LABEL = re.compile(r"lat(itude)?|lon(gitude)?|(station|site)_?(id|name)?s?", re.I)
+_IN_MONTHS = re.compile(r"\s*(month|year)s? since (\d+)-(\d+)(?:-(\d+))?(?:[ T](\d+):(\d+))?", re.I)
+_IN_WEEKS = re.compile(r"^\s*weeks? ", re.I)
 
 
 @contextmanager
@@ -44,18 +48,36 @@ def open_arrays(source: Source) -> Iterator[xr.Dataset]:
             path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "unpacked.nc"
             path.write_bytes(source.content)  # type: ignore[arg-type]
         try:
+            if source.format != "zarr":
+                check_whole(path)
             options: dict[str, Any] = {"phony_dims": "sort"} if source.format == "hdf5" else {}
             options |= {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
+            options["create_default_indexes"] = False  # which would load every axis, however long
             with xr.open_dataset(path, engine=_ENGINES[source.format], **options) as data:
+                if source.format == "hdf5" and not data.data_vars:
+                    _refuse_groups(path)
                 yield data
         except (InputError, MemoryError):
             raise
         except Exception as error:
             kind = "Zarr" if source.format == "zarr" else "NetCDF"
             raise InputError(
-                f"cannot read it as {kind} ({shorten(str(error), 200)}); it may be cut short, so "
-                "download or save it again"
+                f"cannot read it as {kind} ({shorten(str(error), 200)}); it may be damaged or cut "
+                "short, so download or save it again"
             ) from None
+
+
+def _refuse_groups(path: Path) -> None:
+    import h5netcdf
+
+    with h5netcdf.File(path, "r", phony_dims="sort") as file:
+        groups = list(file.groups)
+    require("ObsValue" not in groups, f"it is an IODA file, which {POINTS}")
+    require(
+        not groups,
+        f"its variables lie in groups ({shorten(', '.join(groups), 60)}), which are not read; save "
+        "the one that you need as a file of its own",
+    )
 
 
 def variable(data: xr.Dataset, key: Key) -> xr.DataArray:
@@ -71,10 +93,42 @@ def variable(data: xr.Dataset, key: Key) -> xr.DataArray:
     return found
 
 
+def time_variable(data: xr.Dataset, key: Key, has_default_fill: bool) -> xr.DataArray:
+    """A small file may declare a vast axis that was never written, so its ends are read first."""
+    found = variable(data, key)
+    require(found.ndim == 1, f"{found.name!r} must have one dimension")
+    require(found.size <= MAX_TIMES, f"it has {found.size:,} times; the limit is {MAX_TIMES:,}")
+    for index in (0, found.size - 1) if found.size > _FEW_TIMES else ():
+        is_missing = unmasked(found[[index]], has_default_fill).isnull().item()
+        require(not is_missing, f"index {index}: the time is missing; give every row a time")
+    return unmasked(found, has_default_fill)
+
+
+def labels(data: xr.Dataset, key: Key, along: Hashable) -> list[str]:
+    found = variable(data, key)
+    require(found.dims == (along,), f"{key!r} must run along {along!r} alone, to label its rows")
+    values = found.to_numpy()
+    values = np.char.decode(values, errors="replace") if values.dtype.kind == "S" else values
+    return [each.strip() for each in values.astype(str).tolist()]
+
+
+def with_labels(data: xr.Dataset, found: xr.DataArray) -> xr.DataArray:
+    """With the names and places of its stations, which not every file declares as coordinates."""
+    known = {
+        name: each.variable
+        for name, each in data.data_vars.items()
+        if each.dims and set(each.dims) < set(found.dims) and _LABEL.fullmatch(str(name))
+    }
+    return found.assign_coords(known)
+
+
 def unmasked(raw: xr.DataArray, has_default_fill: bool) -> xr.DataArray:
     """Unpacked, with NaN for fill values and for what is outside the valid range."""
     raw = raw.load()
-    plain = xr.Dataset({"values": raw.variable})
+    plain = xr.Dataset({"values": raw.variable.copy(deep=False)})
+    for name in ("_FillValue", "missing_value") if raw.dtype.kind == "f" else ():
+        with suppress(KeyError, ValueError):  # a double is not the float that was stored for it
+            plain["values"].attrs[name] = np.asarray(raw.attrs[name]).astype(raw.dtype)[()]
     values = xr.decode_cf(plain, decode_times=False, decode_timedelta=False, decode_coords=False)[
         "values"
     ]
@@ -125,13 +179,20 @@ def decoded_times(time: xr.DataArray) -> NDArray[Any]:
     if (match := _IN_MONTHS.match(units)) and (calendar != "360_day" or match[1].lower() == "year"):
         months = numbers * (12 if match[1].lower() == "year" else 1) + int(match[3]) - 1
         whole = np.floor(months + 0.02).astype(np.int64)
-        firsts = (whole + 12 * (int(match[2]) - 1970)).astype("M8[M]").astype("M8[us]")
-        return np.asarray(firsts + np.rint(30 * np.maximum(months - whole, 0)).astype("m8[D]"))
+        firsts = (whole + 12 * (int(match[2]) - 1970)).astype("M8[M]")
+        day, hour, minute = (int(each or 0) for each in match.groups()[3:])
+        lasts = (firsts + 1).astype("M8[D]") - 1
+        days = np.minimum(firsts.astype("M8[D]") + max(day - 1, 0), lasts)
+        days += np.rint(30 * np.maximum(months - whole, 0)).astype("m8[D]")
+        return np.asarray(days + np.timedelta64(60 * hour + minute, "m"), "M8[us]")
+    if _IN_WEEKS.match(units):
+        numbers, units = 7 * numbers.astype(np.float64), _IN_WEEKS.sub("days ", units)
+    calendar = "standard" if calendar == "utc" else calendar  # leap seconds are not counted
     try:
         coder = xr.coders.CFDatetimeCoder(time_unit="us")
-        found = coder.decode(
-            xr.Variable("t", numbers, {"units": units, "calendar": calendar})
-        ).to_numpy()
+        with warnings.catch_warnings(action="ignore"):  # that the year 1 is read as 0001
+            coded = xr.Variable("t", numbers, {"units": units, "calendar": calendar})
+            found = coder.decode(coded).to_numpy()
     except (ValueError, OverflowError):
         try:
             found = cftime.num2date(numbers, units, calendar)

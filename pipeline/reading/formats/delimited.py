@@ -11,10 +11,12 @@ from pathlib import Path
 from implicitda.models.errors import InputError, require
 from implicitda.pipeline.config.text import decode, unicode_encoding
 from implicitda.pipeline.config.validation import shorten
+from implicitda.pipeline.reading.formats import fixed
 from implicitda.pipeline.reading.formats import layout as layouts
 from implicitda.pipeline.reading.formats.layout import Layout, cleaned, is_value
 from implicitda.pipeline.reading.formats.unpacking import Source
 from implicitda.pipeline.reading.formats.workbook import sheets
+from implicitda.pipeline.reading.numerals import MISSING, mark_of
 from implicitda.pipeline.reading.options import FileOptions, Key
 from implicitda.pipeline.reading.series import find_column
 
@@ -22,8 +24,13 @@ from implicitda.pipeline.reading.series import find_column
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp932", "cp936", "mac_roman", "cp850")
 _FORMAT_CODE = re.compile(r"\d*[sdn]", re.I)
 _MOST_UNIT_ROWS, _MOST_FOOTER_ROWS = 4, 30
+FIXED_ADVICE = (
+    "if its columns have fixed widths and may touch, set widths to their numbers of characters, as "
+    'in "11 4 2" or "11 4 2 31*(5 3)"'
+)
 
 Row = tuple[int, list[str]]
+Cells = tuple[list[int], list[list[str]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +45,10 @@ class Table:
     def is_iaga(self) -> bool:
         """IAGA-2002, in which 99999 and 88888 are missing."""
         return [each.upper() for each in self.layout.header[:3]] == ["DATE", "TIME", "DOY"]
+
+    @property
+    def is_wdc(self) -> bool:
+        return self.layout.header is fixed.WDC_HEADER
 
     def index(self, key: Key) -> int:
         header, width = self.layout.header, self.layout.width
@@ -55,12 +66,16 @@ class Table:
         rows = (row for _, row in self._rows(False))
         return next((i for row in rows for i, cell in enumerate(row) if is_value(cell)), 0)
 
-    def columns(self, indices: Sequence[int], time: int) -> tuple[list[int], list[list[str]]]:
+    def quiet_columns(self, indices: Sequence[int], time: int | None) -> Cells:
+        with warnings.catch_warnings(action="ignore"):
+            return self.columns(indices, time)
+
+    def columns(self, indices: Sequence[int], time: int | None) -> Cells:
         """The rows' line numbers, and the cells of these columns. `time` is the first of time's."""
         lines: list[int] = []
         columns: list[list[str]] = [[] for _ in indices]
         pairs, width = list(zip(indices, columns, strict=True)), self.layout.width
-        for line, row in self._checked(self._data(time)):
+        for line, row in self._checked(self._labelled() if time is None else self._data(time)):
             lines.append(line)
             row += [""] * (width - len(row))
             for index, column in pairs:
@@ -86,6 +101,10 @@ class Table:
             raise InputError(
                 f"row {skipped + reader.line_num}: {error}; correct that row"
             ) from None
+
+    def _labelled(self) -> Iterator[Row]:
+        """Where the header has the times, all but the notes."""
+        return ((line, row) for line, row in self._rows(False) if any(map(is_value, row)))
 
     def _data(self, time: int) -> Iterator[Row]:
         """Without the rows of units or formats above, and the notes below."""
@@ -125,7 +144,12 @@ class Table:
     def _checked(self, rows: Iterator[Row]) -> Iterator[Row]:
         width, full = self.layout.width, ""
         lines: list[str] = []
+        remarks: list[Row] = []
+        above: list[str] = []
         for line, row in rows:
+            if self.layout.delimiter == " " and _has_remark(row, above, width):
+                remarks.append((line, row[width:]))
+                row = row[:width]
             if self.layout.delimiter == " " and len(row) < width:
                 lines = lines or self.text.split("\n")
                 below = (
@@ -140,12 +164,39 @@ class Table:
             )
             if is_short or (len(row) > width and not is_marked):
                 others = "the header" if self.layout.header else "the others"
-                raise InputError(
-                    f"row {line} has {len(row)} cells, and {others} {width}; give each column one "
-                    "cell, and quote any that holds the delimiter. If the header is at fault, give "
-                    "the columns by number"
+                advice = (
+                    "give each column one cell, and quote any that holds the delimiter. If the "
+                    "header is at fault, give the columns by number"
                 )
+                head = self.text[:100_000].split("\n")[self.layout.skipped :]
+                if self.layout.delimiter == " " and fixed.seems_fixed(head):
+                    advice = FIXED_ADVICE
+                raise InputError(f"row {line} has {len(row)} cells, and {others} {width}; {advice}")
+            above = row
             yield line, row
+        if remarks:
+            line, words = remarks[0]
+            warnings.warn(
+                f"row {line}{f' and {len(remarks) - 1:,} more' * (len(remarks) > 1)}: the remark "
+                f"{shorten(' '.join(words), 30)!r} at the end is passed over, and the values "
+                "are used",
+                stacklevel=1,
+            )
+
+
+def _has_remark(row: list[str], above: list[str], width: int) -> bool:
+    """Words after a full row, and not a name with a space, which would have shifted the values."""
+    if (
+        len(row) <= width
+        or not row[width].lstrip("([")[:1].isalpha()
+        or row[width].lower() in MISSING
+    ):
+        return False
+    return all(
+        is_value(cell) or cell.lower() in MISSING or mark_of(cell)
+        for cell, usual in zip(row[:width], above or ["0"] * width, strict=False)
+        if is_value(usual)
+    )
 
 
 def _is_comment(row: list[str], time_first: bool) -> bool:
@@ -158,10 +209,9 @@ def _is_prose(row: list[str]) -> bool:
 
 
 def _lacks_only_a_time(row: list[str], time: int) -> bool:
+    rest = list(filter(None, row[:time] + row[time + 1 :]))
     return (
-        not "".join(row[time : time + 1])
-        and all(map(is_value, filter(None, row)))
-        and len(row) > time
+        len(row) > time and row[time].lower() in MISSING and bool(rest) and all(map(is_value, rest))
     )
 
 
@@ -183,6 +233,10 @@ def open_table(source: Source, options: FileOptions, keys: Sequence[Key] = ()) -
     names, best, most = [each for each in keys if isinstance(each, str)], None, -1
     delimiters = "\t" if source.format == "workbook" else options.delimiter or layouts.DELIMITERS
     for origin, text in _texts(source, options):
+        if options.widths and source.format == "text":
+            text, delimiters = fixed.cut(text, options.widths), "\t"
+        elif (hours := fixed.wdc_hours(text)) is not None:
+            return Table(hours, Layout("\t", fixed.WDC_HEADER, 0, len(fixed.WDC_HEADER)), origin)
         lines = text[:2_000_000].split("\n")[: layouts.HEAD_LINES]
         found, named = layouts.by_names(lines, delimiters, names) if names else (0, None)
         if found == len(names) and named:
@@ -194,7 +248,7 @@ def open_table(source: Source, options: FileOptions, keys: Sequence[Key] = ()) -
             layout = named if found or seen is None else seen
             best, most = Table(text, layout, origin) if layout else None, found
     if best is None or not best.layout.header:
-        require(names, "it has no rows of times and values")
+        require(names, f"it has no rows of times and values; {FIXED_ADVICE}")
         raise InputError(
             f"it has no header with {', '.join(names)}; give the columns by number, from 1, as "
             "`implicitda inspect` shows them"

@@ -5,8 +5,10 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise, takewhile
 from typing import TYPE_CHECKING
 
+from implicitda.pipeline.reading.numerals import MISSING, mark_of
 from implicitda.pipeline.reading.series import bare
 from implicitda.pipeline.reading.times import is_age
 
@@ -27,7 +29,7 @@ _VALUE = re.compile(
 _MONTH = re.compile(
     r"(?=.*\d{4})[\d ,./-]*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\d ,.:/-]*", re.I
 )
-_MOST_HEADER_ROWS = 4
+_MOST_HEADER_ROWS, _FEWEST_TIMES = 4, 3
 
 
 @dataclass(frozen=True)
@@ -118,12 +120,44 @@ def by_look(lines: Sequence[str], delimiters: str) -> Layout | None:
     delimiter = max(tables, key=lambda each: _covered(tables[each].values(), each))
     if not (rows := tables[delimiter]):
         return None
+    top, *below = rows.values()
+    if names_times(top) and below and not any(map(names_times, below)):
+        return Layout(delimiter, top, min(rows) + 1, len(top))
+    found = _of_rows(lines, rows, delimiter)
+    if delimiter != " " or found.header:
+        return found
+    # No header fits, so the words that end some of the rows may be remarks.
+    plain = {number: _without_remark(cells) for number, cells in rows.items()}
+    other = _of_rows(lines, plain, delimiter)
+    return other if other.header or any(plain[e] == rows[e] for e in rows) else found
+
+
+def names_times(cells: Sequence[str]) -> bool:
+    """Whether a row has names, and ends in a run of years or dates."""
+    values = list(takewhile(is_value, reversed(cells)))[::-1]
+    if len(values) < _FEWEST_TIMES or len(values) == len(cells) or len(set(values)) < len(values):
+        return False
+    if all(re.fullmatch(r"[12]\d{3}", each) for each in values):
+        return len({int(b) - int(a) for a, b in pairwise(values)}) == 1
+    return all(re.search(r"\d[-/]\d|\d\.\d+\.\d|[a-z]{3}", each, re.I) for each in values)
+
+
+def _without_remark(cells: list[str]) -> list[str]:
+    """From the first word after the last value, unless that word says that a value is missing."""
+    count = max(index for index, each in enumerate(cells) if is_value(each) or mark_of(each)) + 1
+    return cells[:count] + list(takewhile(lambda each: each.lower() in MISSING, cells[count:]))
+
+
+def _of_rows(lines: Sequence[str], rows: dict[int, list[str]], delimiter: str) -> Layout:
     width = _width(list(rows.values()), delimiter)
     counts = [sum(i < len(e) and is_value(e[i]) for e in rows.values()) for i in range(width)]
     key = next(index for index, count in enumerate(counts) if count >= 0.6 * max(counts))
 
     def is_row(cells: list[str]) -> bool:
         fits = delimiter != " " or width / 2 < len(cells) <= width + 1
+        fits = fits or (
+            len(cells) > width and cells[width][0].isalpha() and is_value(cells[width - 1])
+        )
         return fits and key < len(cells) and is_value(cells[key])
 
     usual = sorted(map(_count_values, rows.values()))[len(rows) // 2]
@@ -150,7 +184,7 @@ def _width(rows: list[list[str]], delimiter: str) -> int:
 
 
 def _count_values(cells: list[str]) -> int:
-    return sum(map(is_value, cells))
+    return sum(is_value(each) or is_value(each.rstrip("*#")) for each in cells)
 
 
 def _covered(rows: Iterable[list[str]], delimiter: str) -> float:

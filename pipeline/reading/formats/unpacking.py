@@ -15,6 +15,10 @@ from typing import IO, Any, Literal
 from implicitda.models.errors import InputError, require
 
 MAX_BYTES = 500_000_000
+POINTS = (
+    "holds scattered points, whose places change from time to time. Only series at fixed places "
+    "are read, so make a table of those"
+)
 
 Format = Literal["text", "workbook", "netcdf", "cdf5", "hdf5", "zarr"]
 
@@ -44,6 +48,7 @@ _UNREAD = {
     rb"7z\xbc\xaf|Rar!|\x1f\x9d|\x28\xb5\x2f\xfd": "an archive (7z, rar, Z or zstd); unpack it",
     rb"(?s).{257}ustar": "a tar archive; unpack it",
     rb"(?i)\s*<(!doctype html|html)": "a web page, perhaps in place of a download that failed",
+    rb"\s*obs_sequence": f"a DART sequence, which {POINTS}",
     rb"\s*<\?xml": "an XML file; get the data as CSV",
     rb'\s*(\[\s*)?\{\s*"': "a JSON file; get the data as CSV",
 }

@@ -81,7 +81,6 @@ def test_declared_fill_values_are_missing(tmp_path):
         (CLEAN.replace("0.75", "high"), r"data.csv: row 3, column 'level': 'high' is not a number"),
         (CLEAN.replace("0.75", "0,75"), "row 3 has 4 cells"),
         (CLEAN.replace("0.75", '"0.75'), "row 5: unexpected end"),
-        (CLEAN.replace("1872.5", "1872"), "row 4: the time 1872 is a duplicate of row 3"),
         (
             CLEAN.replace("1872.5", "1872.6"),
             "row 4: .* off the model's grid, whose nearest is 1872.5",

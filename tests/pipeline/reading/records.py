@@ -78,6 +78,22 @@ B,2001-01-02,2.2
 A,2001-01-03,1.3
 B,2001-01-03,2.1
 """
+DAYS = ",".join(f"VALUE{day},FLAG{day}" for day in range(1, 32))
+BY_DAY = f"id,year,month,element,{DAYS}\n" + "".join(
+    f"X1,2001,{month},{name}," + ",".join(f"{base + 100 * month + d}.5,a" for d in range(length))
+    + ",," * (31 - length) + "\n"
+    for month, length in ((1, 31), (2, 28))
+    for name, base in (("TMAX", 1000), ("TMIN", 2000))
+)  # fmt: skip
+BY_DAY_VALUES = [[*np.arange(31) + e + 100.5, *np.arange(28) + e + 200.5] for e in (1000, 2000)]
+HOURS = "".join(
+    f"ABC0101{element}{day:02}    20{base:4}"
+    + "".join(f"{9999 if hour == 3 else 10 * hour - day:4}" for hour in range(24))
+    + "9999\n"
+    for day in (1, 2)
+    for element, base in (("D", -3), ("H", 178))
+)
+TABULAR = np.array([NAN if hour == 3 else 10 * hour - day for day in (1, 2) for hour in range(24)])
 THREE = [0, 1, 3], [1.0, 1.2, 1.1]
 
 # Each has its text, its [data] table, the steps and each column's values.
@@ -166,6 +182,11 @@ RECORDS = {
         {"time": "date", "start": "2001-11-01", "step": "1 month", "columns": ["value"]},
         *THREE,
     ),
+    "YYYYMMDD as a float": (
+        "date,value\n20010131.0,1.0\n20010201.0,1.2\n20010203.0,1.1\n",
+        {"time": "date", "start": "2001-01-31", "step": "1 day", "columns": ["value"]},
+        *THREE,
+    ),
     "day of the year": (
         "2001 365 22 1.0\n2001 365 23 1.2\n2002   1  1 1.1\n",
         {"time": [1, 2, 3], "start": "2001-12-31 22:00", "step": "1 hour", "columns": [4]},
@@ -208,6 +229,52 @@ RECORDS = {
     "comment with commas": (
         "% Year, Month,  Anomaly\n\n  2001  1  1.0\n  2001  2  1.2\n  2001  4  1.1\n",
         MONTHLY | {"time": ["Year", "Month"], "columns": ["Anomaly"]},
+        *THREE,
+    ),
+    "days across": (
+        BY_DAY,
+        DAILY
+        | {"time": ["year", "month"], "by": "element", "columns": ["TMAX", "TMIN"]}
+        | {"across": {"first": "VALUE1", "every": 2, "step": "1 day"}},
+        range(59),
+        *BY_DAY_VALUES,
+    ),
+    "dates in the header": (
+        "Country,Lat,Long,12/31/00,1/1/01,1/3/01\nA,33.0,65.0,1,1.2,1.1\nB,41.2,20.2,2,4,9\n",
+        {"start": "2000-12-31", "step": "1 day", "by": "Country", "columns": ["A", "B"]}
+        | {"across": {"first": 4}, "date_format": "%m/%d/%y"},
+        *THREE,
+        [2, 4, 9],
+    ),
+    "years in the header": (
+        "Country,Indicator,2001,2002,2003\nA,gdp,1,,1.1\nA,pop,5,6,7\nB,gdp,2,4,9\nB,pop,7,8,9\n",
+        {"start": 2001, "step": 1, "by": "Indicator", "columns": ["gdp", "pop"]}
+        | {"across": {"first": "2001"}, "where": {"Country": "A"}},
+        range(3),
+        [1, NAN, 1.1],
+        [5, 6, 7],
+    ),
+    "geomagnetic hours": (
+        HOURS,
+        {"time": "date", "start": "2001-01-01", "step": "1 hour", "by": "element"}
+        | {"columns": ["ABCD", "ABCH"], "across": {"first": "00:00", "step": "1 hour"}},
+        range(48),
+        -3 + TABULAR / 600,
+        17800 + TABULAR,
+    ),
+    "day given twice": (
+        " 2001 5 1 5 0 0 1.0\n 2001 5 1 5 0 1 1.2\n 2001 5 1 5 0 3 1.1\n",
+        {"time": [1, 3, 4, 5, 6], "start": "2001-01-05", "step": "1 minute", "columns": [7]},
+        *THREE,
+    ),
+    "day before month": (
+        "day,month,year,v\n31,1,2001,1.0\n1,2,2001,1.2\n3,2,2001,1.1\n",
+        {"time": ["year", "month", "day"], "start": "2001-01-31", "step": 1, "columns": ["v"]},
+        *THREE,
+    ),
+    "modified Julian days": (
+        "site MJD week east\nAB 51910 1095 1.0\nAB 51911 1095 1.2\nAB 51913 1095 1.1\n",
+        DAILY | {"time": "MJD", "date_format": "MJD", "columns": ["east"]},
         *THREE,
     ),
     "gzip": (gzip.compress(PLAIN.encode("utf-16")), YEARLY, *THREE),

@@ -5,7 +5,6 @@ import gzip
 import re
 import tomllib
 import warnings
-from pathlib import Path
 
 import netCDF4
 import numpy as np
@@ -14,6 +13,7 @@ import pytest
 import xarray as xr
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from pipeline.reading.helpers import as_inspected, check, read, saved, task_for
 from pipeline.reading.records import (
     DAILY,
     GAS,
@@ -30,51 +30,11 @@ from pipeline.reading.records import (
 
 from implicitda.models import InputError
 from implicitda.pipeline import assimilate
-from implicitda.pipeline.config.source import Config
-from implicitda.pipeline.data.config import as_assimilation
 from implicitda.pipeline.data.job import assimilate_file
-from implicitda.pipeline.inspecting.page import inspection
 from implicitda.pipeline.reading.formats import unpacking
-from implicitda.pipeline.reading.options import FileOptions
 from implicitda.pipeline.store.folder import Folder
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
-
-def task_for(data, width=1, is_continuous=False):
-    eye = np.eye(width).tolist()
-    dynamics = (
-        {"drift": eye, "diffusion": 1}
-        if is_continuous
-        else {"transition": eye, "noise_covariance": 1}
-    )
-    known = {"observation_covariance": 1, "initial_mean": [0] * width, "initial_covariance": 1e9}
-    model = {"name": "linear", **dynamics, "observation": eye, **known}
-    return as_assimilation(
-        Config("c", {"model": model, "filters": [{"name": "kalman"}], "data": data}, Path())
-    )
-
-
-def saved(folder, *contents):
-    files = [folder / f"data{index}" for index in range(len(contents))]
-    for file, content in zip(files, contents, strict=True):
-        file.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return files
-
-
-def read(files, data, **model):
-    width = max(len(data.get("columns", [])), 1)
-    return task_for(data, width, **model).read(files).scheduled(data.get("forecast", 0))
-
-
-def as_inspected(files):
-    values = tomllib.loads(inspection(files, FileOptions()))
-    return as_assimilation(Config("c", values, Path())).read(files).scheduled(0)
-
-
-def check(found, steps, *columns):
-    np.testing.assert_array_equal(found.steps, steps)
-    np.testing.assert_allclose(found.values.T, columns, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", RECORDS)
@@ -244,6 +204,7 @@ def test_advice_works_when_it_is_followed(tmp_path, content, data, steps):
         (LONG, RECORDS["long"][1] | {"columns": ["A", "C"]}, "unknown value of 'station', 'C'"),
         (PLAIN, YEARLY | {"missing": {"valeu": 9}}, "did you mean 'value'"),
         (PLAIN, YEARLY | {"time": 0}, "number from 1"),
+        (PLAIN.replace("2001,", "NaN,"), YEARLY, "row 2: the time .* is missing"),
         (PLAIN.replace("2002,", ","), YEARLY, "row 3: the time .* is missing"),
         (
             "2001 2 30 1.0\n2001 3 1 1.5\n",
