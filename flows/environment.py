@@ -3,6 +3,7 @@
 import gc
 import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -45,3 +46,40 @@ def interrupted_by_signals() -> Iterator[None]:
     finally:
         for each in taken:
             signal.signal(each, signal.SIG_DFL)
+
+
+@contextmanager
+def sheltered() -> Iterator[None]:
+    """Processes that start here never hear Ctrl-C, and we hear it only afterwards.
+
+    A terminal sends it to workers too, which would each print a traceback. We stop them instead,
+    which Dask cannot do while they are starting.
+    """
+    if sys.platform == "win32":
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # its start would unblock the signal
+    is_main = threading.current_thread() is threading.main_thread()
+    stops = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if is_main else ()
+    taken = [each for each in stops if signal.getsignal(each) is signal.default_int_handler]
+    heard = threading.Event()
+    for each in taken:
+        signal.signal(each, lambda *_: heard.set())
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        for each in taken:
+            signal.signal(each, signal.default_int_handler)
+        if heard.is_set():
+            raise KeyboardInterrupt
+
+
+def was_interrupt(error: BaseException | None) -> bool:
+    """Libraries wrap a Ctrl-C that arrives in one of their callbacks in an error of their own."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__ or error.__context__
+    return error is not None

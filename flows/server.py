@@ -77,7 +77,13 @@ def prefect_api(
     lifetime: Lifetime, host: str = "127.0.0.1", port: int = 0, early: Server | None = None
 ) -> Iterator[str]:
     """Yield the API's address. A temporary server has a database that goes with it."""
-    from prefect.settings import PREFECT_API_URL, PREFECT_UI_URL, temporary_settings
+    from prefect.settings import (
+        PREFECT_API_AUTH_STRING,
+        PREFECT_API_URL,
+        PREFECT_SERVER_API_AUTH_STRING,
+        PREFECT_UI_URL,
+        temporary_settings,
+    )
 
     if configured := PREFECT_API_URL.value():
         if early:
@@ -94,6 +100,8 @@ def prefect_api(
         server.wait()
         api = f"{server.address}/api"
         settings: dict[Any, str] = {PREFECT_API_URL: api, PREFECT_UI_URL: server.address}
+        if password := PREFECT_SERVER_API_AUTH_STRING.value():
+            settings[PREFECT_API_AUTH_STRING] = password
         with temporary_settings(settings):
             try:
                 yield api

@@ -7,11 +7,12 @@ import sys
 import tempfile
 import threading
 import time
-from pathlib import Path
 
 from implicitda.flows.environment import collect_garbage_seldom
+from implicitda.flows.origins import SameOrigin
 
 _GRACE_SECONDS = 10
+_DATABASE_URL = ("PREFECT_SERVER_DATABASE_CONNECTION_URL", "PREFECT_API_DATABASE_CONNECTION_URL")
 
 
 def _end_with_parent(home: str | None) -> None:
@@ -25,38 +26,13 @@ def _end_with_parent(home: str | None) -> None:
     os._exit(0)
 
 
-def create_tables(home: str) -> bool:
-    """An empty database in `home`, made in a tenth of the time that Prefect's migrations take.
-
-    Prefect makes no promise about its tables, so on any trouble this leaves the work to it.
-    """
-    file = Path(home) / "prefect.db"
-    try:
-        from prefect.server.database.orm_models import Base
-        from prefect.settings import PREFECT_API_DATABASE_CONNECTION_URL
-        from sqlalchemy import create_engine
-        from sqlalchemy.schema import CreateIndex, CreateTable
-
-        if not PREFECT_API_DATABASE_CONNECTION_URL.value().endswith(str(file)):
-            return False  # the user's own
-        engine = create_engine(f"sqlite:///{file}")
-        with engine.begin() as connection:
-            connection.exec_driver_sql("PRAGMA synchronous = OFF")
-            for table in Base.metadata.tables.values():
-                connection.execute(CreateTable(table))
-                for index in table.indexes:
-                    connection.execute(CreateIndex(index, if_not_exists=True))
-        engine.dispose()
-    except Exception:
-        file.unlink(missing_ok=True)
-        return False
-    return True
-
-
 def main(host: str, port: str, lifetime: str) -> None:
     home = tempfile.mkdtemp(prefix="implicitda-prefect-") if lifetime == "temporary" else None
     if home is not None:
-        os.environ.update(PREFECT_HOME=home, PREFECT_SERVER_REGISTER_BLOCKS_ON_START="false")
+        # Only the database is temporary. Prefect's home also holds the profile, with its password.
+        if not any(name in os.environ for name in _DATABASE_URL):
+            os.environ[_DATABASE_URL[0]] = f"sqlite+aiosqlite:///{home}/prefect.db"
+        os.environ["PREFECT_SERVER_REGISTER_BLOCKS_ON_START"] = "false"
     os.environ.setdefault("PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT", "false")
     threading.Thread(target=_end_with_parent, args=(home,), daemon=True).start()
 
@@ -64,11 +40,11 @@ def main(host: str, port: str, lifetime: str) -> None:
     # Prefect reads its settings when it is imported.
     import uvicorn
     from prefect.server.api.server import create_app
-    from prefect.settings import PREFECT_API_DATABASE_MIGRATE_ON_START, temporary_settings
+    from prefect.settings import get_current_settings
 
-    is_ready = home is not None and create_tables(home)
-    with temporary_settings({PREFECT_API_DATABASE_MIGRATE_ON_START: False} if is_ready else {}):
-        uvicorn.run(create_app(final=True), host=host, port=int(port), log_level="warning")
+    allowed = get_current_settings().server.api.cors_allowed_origins.split(",")
+    application = SameOrigin(create_app(final=True), host, allowed)
+    uvicorn.run(application, host=host, port=int(port), log_level="warning")
 
 
 if __name__ == "__main__":

@@ -5,14 +5,10 @@ It is only ever imported there, for what that does.
 
 import gc
 import os
-import signal
 import sys
 
-# Python starts that process with the user's folder on its path, and with a Ctrl-C that prints.
+# Python starts that process with the user's folder on its path.
 sys.path[:] = filter(None, sys.path)
-_on_interrupt = signal.getsignal(signal.SIGINT)
-if _on_interrupt is signal.default_int_handler:
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def _load() -> None:
@@ -31,4 +27,3 @@ def _load() -> None:
 
 _load()
 gc.freeze()
-signal.signal(signal.SIGINT, _on_interrupt)

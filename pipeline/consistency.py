@@ -17,7 +17,7 @@ _FALSE_ALARMS = 1e-3
 
 @dataclass(frozen=True)
 class Episode:
-    """Rows `first` to `last` of a run, over which the median statistic was `level`."""
+    """Rows `first` to `last` of a run, over which the statistic was typically `level`."""
 
     first: int
     last: int
@@ -37,6 +37,8 @@ def episodes(statistics: Array, degrees: Array) -> list[Episode]:
         inside = rows[start:stop]
         inside = inside[_core(statistics[inside], degrees[inside])]
         level = float(np.median(statistics[inside]))
+        if level < RATIO:  # it comes in bursts, which only the mean shows
+            level = max(level, float(np.average(statistics[inside], weights=degrees[inside])))
         found.append(Episode(int(inside[0]), int(inside[-1]), level))
     return found
 

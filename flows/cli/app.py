@@ -16,7 +16,10 @@ from implicitda.flows.environment import (
     interrupted_by_signals,
     prefect_was_lost,
     set_defaults,
+    was_interrupt,
 )
+
+_INTERRUPTED = "interrupted; finished results are kept, and the same command resumes"
 
 app = typer.Typer(
     help="Implicit particle filters, their baselines, and grids of twin experiments.",
@@ -242,8 +245,12 @@ def _run_app() -> None:
     except SystemExit as exit:
         if exit.code != 128 + signal.SIGINT:
             raise
-        _fail("interrupted; finished results are kept, and the same command resumes", 1)
-    except (ValueError, RuntimeError) as error:
+        _fail(_INTERRUPTED, 1)
+    except MemoryError:
+        _fail("out of memory; use fewer particles, a shorter gap or a smaller state", 1)
+    except (Exception, KeyboardInterrupt) as error:
+        if was_interrupt(error):
+            _fail(_INTERRUPTED, 1)
         from implicitda.filters.belief import DivergenceError
         from implicitda.models.errors import InputError
         from implicitda.pipeline.store.folder import RunError
@@ -251,8 +258,6 @@ def _run_app() -> None:
         if not isinstance(error, InputError | RunError | DivergenceError):
             raise
         _fail(str(error), 2 if isinstance(error, InputError) else 1)
-    except MemoryError:
-        _fail("out of memory; use fewer particles, a shorter gap or a smaller state", 1)
 
 
 def _show_warning(message: object, *where: object, **more: object) -> None:

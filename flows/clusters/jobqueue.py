@@ -5,7 +5,7 @@ import shlex
 import shutil
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from dask_jobqueue.lsf import LSFCluster
@@ -16,6 +16,7 @@ from distributed import Adaptive, Security, Status
 
 from implicitda.flows.clusters.jobwatch import JobWatch
 from implicitda.flows.clusters.profile import QueueProfile
+from implicitda.flows.clusters.queues import cluster_flags, unfiltered_environment
 from implicitda.flows.environment import NO_ANALYTICS, ONE_THREAD
 from implicitda.models.errors import require
 from implicitda.pipeline.store.folder import writing
@@ -48,13 +49,20 @@ def _job_options(profile: QueueProfile) -> dict[str, Any]:
         "walltime": profile.walltime.rpartition(":")[0]
         if profile.kind == "lsf"
         else profile.walltime,
-        "job_extra_directives": profile.directives,
+        "job_extra_directives": [*_memory_directive(profile), *profile.directives],
         "job_script_prologue": [*exports, *profile.prologue],
         "python": shlex.quote(profile.python or sys.executable),
         "interface": profile.interface,
         "worker_extra_args": arguments,
         "log_directory": str(profile.logs),
     }
+
+
+def _memory_directive(profile: QueueProfile) -> list[str]:
+    """dask-jobqueue writes none for SGE, where sites differ. All of them know mem_free."""
+    if profile.kind != "sge" or any(re.search(r"mem\w*=", each) for each in profile.directives):
+        return []
+    return [f"-l mem_free={profile.memory.rstrip('iB')}"]
 
 
 def job_script(profile: QueueProfile) -> str:
@@ -85,6 +93,8 @@ def _job_class(profile: QueueProfile, submitted: Callable[[str | None], None]) -
     """`submitted` hears of every submission: the queue's words if it refused, else None."""
 
     class Job(_CLUSTERS[profile.kind].job_cls):  # type: ignore[misc]
+        flags: tuple[str, ...] = ()
+
         def job_script(self) -> str:
             """dask-jobqueue quotes neither the logs' folder nor the keys' files."""
             script, folder = super().job_script(), profile.scratch
@@ -97,7 +107,8 @@ def _job_class(profile: QueueProfile, submitted: Callable[[str | None], None]) -
         async def _submit_job(self, script_filename: str) -> Any:
             """For LSF, dask-jobqueue would throw the reason for a refusal away."""
             if not getattr(self, "use_stdin", False):
-                return await super()._submit_job(script_filename)
+                self.flags = cluster_flags(said := await super()._submit_job(script_filename))
+                return said
             with open(script_filename) as script:
                 return await self._call(shlex.split(self.submit_command), stdin=script)
 
@@ -110,6 +121,14 @@ def _job_class(profile: QueueProfile, submitted: Callable[[str | None], None]) -
                 self.status = Status.running  # Dask accepts no other outcome of a start
             else:
                 submitted(None)
+
+        async def close(self) -> None:
+            """dask-jobqueue leaves the status as it was, and Dask asserts on it as it closes."""
+            self.status = Status.closed
+            if self.job_id:
+                with suppress(OSError, RuntimeError):  # it has ended by itself
+                    cancel = [*shlex.split(self.cancel_command), *self.flags, self.job_id]
+                    await self._call(cancel, env=unfiltered_environment())
 
     return Job
 

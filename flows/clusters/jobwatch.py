@@ -1,22 +1,14 @@
 """Noticing the jobs that end before their worker connects, and saying why."""
 
-import getpass
 import re
-import subprocess
 import time
 from typing import Any
 
 from implicitda.flows.clusters.profile import QueueProfile
+from implicitda.flows.clusters.queues import error_reason, living_jobs
 from implicitda.models.external.processes import last_lines
 from implicitda.pipeline.store.folder import RunError
 
-# Each takes a user, and prints a line for every job that is waiting or running.
-_LISTINGS = {
-    "slurm": ["squeue", "--noheader", "--all", "--format=%i", "--user"],
-    "pbs": ["qstat", "-u"],
-    "sge": ["qstat", "-u"],
-    "lsf": ["bjobs", "-u"],
-}
 _SOONEST_SECONDS, _LATEST_SECONDS = 2.0, 30.0
 
 
@@ -49,25 +41,18 @@ class JobWatch:
         if not unseen or (now := time.monotonic()) < self._due:
             return
         self._due = now + min(max((now - self._started) / 10, _SOONEST_SECONDS), _LATEST_SECONDS)
-        if (alive := self._listed()) is None:
-            return
-        dead = [name for name, job in unseen.items() if job.job_id not in alive]
+        kind = self.profile.kind
+        alive = {flags: living_jobs(kind, flags) for flags in {e.flags for e in unseen.values()}}
+        dead = [
+            name
+            for name, job in unseen.items()
+            if (listed := alive[job.flags]) is not None and job.job_id not in listed
+        ]
         if chosen := dead[: self.profile.retries - self._replaced]:
             self._replaced += len(chosen)
             self.cluster.sync(self.cluster.scale_down, chosen)
         elif len(dead) == len(jobs):
             raise RunError(self._reason([jobs[name].job_id for name in dead]))
-
-    def _listed(self) -> set[str] | None:
-        """None if the queue does not answer, which says nothing of the jobs."""
-        try:
-            command = [*_LISTINGS[self.profile.kind], getpass.getuser()]
-            listed = subprocess.run(command, capture_output=True, text=True, timeout=60)
-        except (OSError, KeyError, subprocess.TimeoutExpired):
-            return None
-        if listed.returncode and "No unfinished job" not in listed.stderr:
-            return None
-        return set(re.findall(r"^\s*(\d+)", listed.stdout, re.MULTILINE))
 
     def _reason(self, numbers: list[str | None]) -> str:
         folder = self.profile.logs
@@ -80,6 +65,8 @@ class JobWatch:
         said = f"They left no log in {folder}; check that the nodes can write there"
         if logs:
             said = f"{logs[0]} ends:\n{last_lines(logs[0])}"
+        elif numbers[0] and (reason := error_reason(self.profile.kind, numbers[0])):
+            said = f"The queue says: {reason}"
         return (
             f"{len(self.submissions)} jobs were submitted, and the last ended before their workers "
             f"connected. Correct `python`, `prologue` or the network in the profile. {said}"

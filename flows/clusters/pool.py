@@ -18,7 +18,7 @@ from distributed import Client, Future, LocalCluster, Security
 
 from implicitda.flows.clusters.jobwatch import JobWatch
 from implicitda.flows.clusters.profile import LocalProfile, Profile, QueueProfile, SchedulerProfile
-from implicitda.flows.environment import interrupted_by_signals
+from implicitda.flows.environment import interrupted_by_signals, sheltered
 from implicitda.models.errors import InputError
 from implicitda.pipeline.store.folder import RunError
 
@@ -148,7 +148,8 @@ def fork_workers_from(module: str) -> None:
         return
     os.environ.setdefault("PYTHONHASHSEED", _DASK_HASH_SEED)
     forkserver.set_forkserver_preload([module])
-    with suppress(OSError):  # such as a temporary folder whose name is too long for a socket
+    # It fails with a temporary folder whose name is too long for a socket.
+    with suppress(OSError), sheltered():
         forkserver.ensure_running()
         dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
 
@@ -173,7 +174,8 @@ def _connect(pool: Pool, stack: ExitStack) -> Client:
         cluster = stack.enter_context(queue_cluster(pool.jobs, lambda: pool.demand))
     else:
         stack.enter_context(_main_left_alone())
-        cluster = stack.enter_context(_local_cluster(profile, pool.demand))
+        with sheltered():
+            cluster = stack.enter_context(_local_cluster(profile, pool.demand))
     return Client(cluster, set_as_default=False)
 
 

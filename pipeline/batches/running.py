@@ -2,14 +2,13 @@
 
 import os
 import pickle
-import socket
 import subprocess
 import sys
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
-from multiprocessing.connection import Connection
-from typing import Any, Self
+from queue import Empty, SimpleQueue
+from typing import IO, Any, Self
 
 import cloudpickle
 
@@ -22,9 +21,11 @@ from implicitda.pipeline.store.layout import Record, Status
 from implicitda.pipeline.store.runs import Store
 
 _OVERRUN = "it was stopped at time_limit"
+# Whatever the model prints or reads must keep clear of the two pipes.
 _BEGIN = (
-    "import sys; sys.path[:] = sys.argv[2:]; "
-    "from implicitda.pipeline.batches.running import serve; serve(int(sys.argv[1]))"
+    "import os, sys; sys.path[:] = sys.argv[1:]; pipes = os.dup(0), os.dup(1); "
+    "os.dup2(os.open(os.devnull, os.O_RDONLY), 0); os.dup2(2, 1); "
+    "from implicitda.pipeline.batches.running import serve; serve(*pipes)"
 )
 
 
@@ -66,7 +67,10 @@ class Direct:
 
 
 class Confined:
-    """A model may hang where Python cannot interrupt it, and a worker may be the user's own."""
+    """A model may hang where Python cannot interrupt it, and a worker may be the user's own.
+
+    The two processes talk through the standard streams, which every system can hand on.
+    """
 
     def __init__(self, direct: Direct, seconds: float) -> None:
         self._direct, self._seconds = direct, seconds
@@ -79,57 +83,72 @@ class Confined:
     def __exit__(self, *exception: object) -> None:
         if self._process is not None:
             kill_tree(self._process.pid)
-            self._process.communicate()
-            self._pipe.close()
+            self._process.wait()
+            with suppress(OSError):
+                self._questions.close()
         self._process = self._chunk = None
 
     def __call__(self, chunk: Chunk, twin: int) -> Record:
-        cause = f"{_OVERRUN} = {self._seconds:g} s"
         try:
+            # These have no limit, so that imports do not count against a run.
             if self._process is None:
                 self._start()
             if chunk is not self._chunk:
-                self._send(chunk)
+                self._ask(chunk)
                 self._chunk = chunk
-            self._pipe.send_bytes(pickle.dumps(twin))
-            if self._pipe.poll(self._seconds):
-                return dict(self._pipe.recv())
+            return dict(self._ask(twin, self._seconds))
+        except Empty:
+            cause = f"{_OVERRUN} = {self._seconds:g} s"
         except (EOFError, OSError):
             cause = "its process died: a crash, a kill, or too little memory"
         self.__exit__()
         return failure(cause)
 
     def _start(self) -> None:
-        ours, theirs = socket.socketpair()
-        with theirs:
-            command = [sys.executable, "-P", "-c", _BEGIN, str(theirs.fileno()), *sys.path]
-            self._process = subprocess.Popen(
-                command, stdin=subprocess.PIPE, pass_fds=[theirs.fileno()]
-            )
-        self._pipe: Connection[Any, Any] = Connection(ours.detach())
-        self._send(self._direct)
+        command = [sys.executable, "-P", "-c", _BEGIN, *sys.path]
+        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        assert self._process.stdin is not None
+        assert self._process.stdout is not None
+        self._questions = self._process.stdin
+        self._answers = _listen(self._process.stdout, lambda: None)
+        self._ask(self._direct)
 
-    def _send(self, value: object) -> None:
-        """It waits for the answer, so that imports do not count against a run."""
-        self._pipe.send_bytes(cloudpickle.dumps(value))
-        self._pipe.recv()
+    def _ask(self, question: object, seconds: float | None = None) -> Any:
+        _send(self._questions, question)
+        return pickle.loads(self._answers.get(timeout=seconds))
 
 
-def serve(descriptor: int) -> None:
-    """The other end of `Confined`."""
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-    pipe: Connection[Any, Any] = Connection(descriptor)
-    with suppress(EOFError, KeyboardInterrupt), pipe.recv() as run:
-        pipe.send(None)
+def serve(incoming: int, outgoing: int) -> None:
+    """The other end of `Confined`. It ends with its parent, also in the middle of a run."""
+    questions = _listen(os.fdopen(incoming, "rb"), lambda: kill_tree(os.getpid()))
+    answers = os.fdopen(outgoing, "wb")
+    with suppress(EOFError, KeyboardInterrupt), pickle.loads(questions.get()) as run:
+        _send(answers, None)
         chunk = None
         while True:
-            if isinstance(message := pipe.recv(), Chunk):
-                chunk = message
-                pipe.send(None)
+            if isinstance(question := pickle.loads(questions.get()), Chunk):
+                chunk = question
+                _send(answers, None)
             else:
-                pipe.send(run(chunk, message))
+                _send(answers, run(chunk, question))
 
 
-def _end_with_parent() -> None:
-    os.read(sys.stdin.fileno(), 1)
-    kill_tree(os.getpid())
+def _send(pipe: IO[bytes], value: object) -> None:
+    # As bytes, so that the listening thread imports nothing.
+    pickle.dump(cloudpickle.dumps(value), pipe)
+    pipe.flush()
+
+
+def _listen(pipe: IO[bytes], at_end: Callable[[], None]) -> SimpleQueue[bytes]:
+    """What is sent, and then no bytes, which `pickle.loads` takes for the end of a file."""
+    messages: SimpleQueue[bytes] = SimpleQueue()
+
+    def read() -> None:
+        with pipe, suppress(EOFError, OSError, pickle.UnpicklingError):
+            while True:
+                messages.put(pickle.load(pipe))
+        messages.put(b"")
+        at_end()
+
+    threading.Thread(target=read, daemon=True).start()
+    return messages

@@ -115,7 +115,7 @@ def _runs(columns: list[Column], widths: Sequence[int] | None) -> list[tuple[lis
 
 def _counts_up(numbers: list[float]) -> bool:
     gaps = set(np.diff(numbers))
-    return len(gaps) == 1 and min(gaps) > 0 and numbers[0] in (0, *gaps)
+    return bool(len(gaps) == 1 and min(gaps) > 0 and numbers[0] in (0, *gaps))
 
 
 def take_groups(guess: Guess, count: int) -> None:

@@ -86,6 +86,16 @@ def test_served_convergence_study_records_its_tasks_and_results(api, tmp_path):
     assert (schema["out"]["type"], schema["report"]["type"]) == ("string", "boolean")
 
 
+def test_page_of_another_site_cannot_start_a_deployment(api):
+    before = len(query(api, "flow_runs"))
+    start = f"{api}/deployments/{query(api, 'deployments')[0]['id']}/create_flow_run"
+    with httpx.Client(trust_env=False, timeout=60) as client:
+        assert client.post(start, json={}, headers={"Origin": "http://a.test"}).status_code == 403
+        own = {"Origin": api.removesuffix("/api")}
+        assert client.post(f"{api}/flow_runs/count", json={}, headers=own).json() == before
+        assert client.get(own["Origin"]).headers["x-frame-options"] == "SAMEORIGIN"
+
+
 def test_served_fit_runs_its_stages_as_tasks(api, tmp_path):
     config, data = fit_files(tmp_path)
     parameters = {"config": config, "data": data, "out": tmp_path / "out", "report": "false"}

@@ -46,3 +46,9 @@ def test_fault_is_dated_by_its_own_level_unless_its_surroundings_are_faulty_too(
     statistics[:40] = 1.0 if around < 2 else around
     [episode] = episodes(statistics, np.full(140, 2.0))
     assert (episode.first, episode.last) == expected
+
+
+def test_episode_of_bursts_has_the_level_of_their_mean():
+    statistics = np.tile([0.85, 0.85, 0.85, 40.0], 50)
+    [episode] = episodes(statistics, np.ones(200))
+    assert episode.level == pytest.approx(statistics.mean(), rel=0.05)

@@ -111,6 +111,22 @@ def test_stopped_study_resumes_to_the_same_bits(tmp_path, unbroken, how, options
     assert_same_results(out, unbroken)
 
 
+@pytest.mark.parametrize("options", [(), ("--spread-members",)])
+def test_ctrl_c_while_workers_start_or_idle_prints_one_line(tmp_path, options):
+    config, data = fit_files(tmp_path)
+    slow = config.read_text().replace('name = "kalman"', 'name = "sir", particles = 200000')
+    config.write_text(slow)
+    arguments, log = (config, data, "--out", tmp_path / "out", "--workers", 2), tmp_path / "log"
+    with background(log, "fit", *arguments, "--no-prefect", *options) as run:
+        wait_for(lambda: "dashboard" in log.read_text() if options else len(descendants(run)) > 2)
+        children = descendants(run)
+        os.killpg(run.pid, signal.SIGINT)
+        assert run.wait(100) == 1
+    wait_for(lambda: all_gone(children), 60)
+    assert "Traceback" not in log.read_text()
+    assert log.read_text().endswith("the same command resumes\n")
+
+
 @pytest.mark.parametrize(("fault", "cause"), [("raise", "no such table"), ("die", "worker died")])
 def test_failing_batch_is_bounded_recorded_and_tried_by_the_next_run(
     tmp_path, unbroken, fault, cause

@@ -67,12 +67,13 @@ def test_study_finishes_although_its_job_is_cancelled(tmp_path, unbroken):
     assert_same_results(tmp_path / "out", unbroken)
 
 
-def test_jobs_that_never_start_end_the_run_and_are_withdrawn(tmp_path):
-    held = profile(tmp_path, directives=["--hold"], wait=5)
-    result = command(
-        "run", steered_study(tmp_path), "--out", tmp_path / "out", "--cluster", held, "--no-prefect"
-    )
-    assert (result.returncode, "no worker for 5 seconds" in result.stderr) == (1, True)
+def test_jobs_that_never_start_are_kept_until_the_wait_ends_and_then_withdrawn(tmp_path):
+    """The user's own filters would hide them from squeue and scancel."""
+    held = profile(tmp_path, directives=["--hold"], wait=8, retries=0)
+    filters = {"SQUEUE_PARTITION": "other", "SQUEUE_STATES": "R", "SCANCEL_STATE": "RUNNING"}
+    arguments = steered_study(tmp_path), "--out", tmp_path / "out", "--cluster", held
+    result = command("run", *arguments, "--no-prefect", env=os.environ | filters)
+    assert (result.returncode, "no worker for 8 seconds" in result.stderr) == (1, True)
     assert not queued()
 
 
@@ -118,6 +119,8 @@ def test_dead_jobs_are_replaced_a_few_times_and_then_quoted(tmp_path, changes, q
     result = command("run", steered_study(tmp_path), *out, "--cluster", cluster, "--no-prefect")
     assert (result.returncode, "2 jobs were submitted" in result.stderr) == (1, True)
     assert quoted in result.stderr
+    assert result.stderr.startswith("error: ")
+    assert "Traceback" not in result.stderr
 
 
 def test_batch_that_outlasts_three_walltimes_goes_on_while_it_stores_runs(tmp_path, monkeypatch):

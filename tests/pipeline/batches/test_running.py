@@ -37,6 +37,7 @@ def study(folder, fault, **changes):
         ("sys.exit('no')", {}, "SystemExit: no"),
         ("ctypes.PyDLL(None).sleep(600)", {"time_limit": 3}, "time_limit = 3 s"),
         ("os.abort()", {"time_limit": 600}, "process died"),
+        ("os.write(1, b'chatter'); input()", {"time_limit": 600}, "EOFError"),
     ],
 )
 def test_only_the_twin_at_fault_fails_and_the_rest_keep_their_bits(tmp_path, fault, limit, cause):
