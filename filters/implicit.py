@@ -12,9 +12,9 @@ import numpy as np
 
 from implicitda.filters.base import Count, Positive
 from implicitda.filters.baselines.sir import bootstrap
-from implicitda.filters.families.minimising import Minimising
-from implicitda.filters.families.options import explained
-from implicitda.filters.families.particle import ParticleFilter, Proposal, forecast
+from implicitda.filters.bases.minimising import Minimising
+from implicitda.filters.bases.options import explained
+from implicitda.filters.bases.particle import ParticleFilter, Proposal, forecast
 from implicitda.filters.numerics.cost import Cost, Trajectory, blocks
 from implicitda.filters.numerics.curvature import Curvature
 from implicitda.filters.numerics.maps import defensive_map, linear_map, random_map

@@ -18,10 +18,10 @@ from typing import ClassVar
 import numpy as np
 
 from implicitda.filters.base import MAX_ENSEMBLE_NUMBERS, Count
-from implicitda.filters.families.local import Cycle, Learnt, LocalEnsemble, Outcome
-from implicitda.filters.families.options import explained
+from implicitda.filters.bases.local import Cycle, Learnt, LocalEnsemble, Outcome
+from implicitda.filters.bases.options import explained
 from implicitda.filters.local.domains import Domains, Nearby
-from implicitda.filters.local.legs import Leg
+from implicitda.filters.local.segments import Segment
 from implicitda.filters.local.weights import Problem, Residuals, Weights
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
@@ -81,10 +81,10 @@ class ImplicitEnsemble(LocalEnsemble):
 
     def _forecast(
         self, window: Window, members: Array, rng: np.random.Generator
-    ) -> tuple[Leg, Array]:
+    ) -> tuple[Segment, Array]:
         model = window.model
         if not model.rank:
-            return Leg.of(window, members), window.free_run(members, 0, window.length, rng)
+            return Segment.of(window, members), window.free_run(members, 0, window.length, rng)
         require(
             self.lag * window.length * members.size <= MAX_ENSEMBLE_NUMBERS / 4,
             f"implicit-ensemble cannot hold the noise of {window.length:,} steps on this model; "
@@ -96,24 +96,28 @@ class ImplicitEnsemble(LocalEnsemble):
             forcing[offset] = model.noise_at(states, index).times(normals - normals.mean(axis=0))
             if model.noise_depends_on_state:
                 states = model.advance(states, index) + forcing[offset]
-        leg = Leg.of(window, members, forcing)
-        return leg, states if model.noise_depends_on_state else leg.run(model)
+        segment = Segment.of(window, members, forcing)
+        return segment, states if model.noise_depends_on_state else segment.run(model)
 
     def _analyse(self, cycle: Cycle) -> tuple[Outcome, Learnt]:
-        # The latest leg comes first, here and in the stacked fields.
-        legs, domains, drift = (cycle.leg, *cycle.learnt.legs), cycle.domains, cycle.learnt.drift
-        steps = sum(each.length for each in legs)
-        nearby = cycle.nearby(drift.shift(domains, steps))
-        prior = _Fields.of(Leg.stacked(cycle.members, legs))
+        # The latest segment comes first, here and in the stacked fields.
+        segments, domains, advection = (
+            (cycle.segment, *cycle.learnt.segments),
+            cycle.domains,
+            cycle.learnt.advection,
+        )
+        steps = sum(each.length for each in segments)
+        nearby = cycle.nearby(advection.shift(domains, steps))
+        prior = _Fields.of(Segment.stacked(cycle.members, segments))
         if nearby[0] is not None:
-            start, response = prior.anomalies[:, -legs[-1].width], cycle.residuals.response
-            drift = drift.after(domains, nearby[0], cycle.places, start, response, steps)
+            start, response = prior.anomalies[:, -segments[-1].width], cycle.residuals.response
+            advection = advection.after(domains, nearby[0], cycle.places, start, response, steps)
         iterates = self._linearised(cycle.learnt, cycle.residuals, nearby, [None] * len(nearby))
         plain = fields = prior.finished(domains, iterates)
         ran, count = None, 0
         while count < self.max_iterations and not (count and _most_left(iterates) < _CONVERGED):
             runs = [each.next_run() for each in iterates]
-            if (again := _run_again(cycle, legs, prior.sampled(domains, runs))) is None:
+            if (again := _run_again(cycle, segments, prior.sampled(domains, runs))) is None:
                 break
             ran, residuals = again
             iterates, count = (
@@ -127,10 +131,12 @@ class ImplicitEnsemble(LocalEnsemble):
             fields -= plain
             fields *= trust[:, None, None]
             fields += plain
-        kept = legs[: self.lag - 1] if ran is not None and _most_left(iterates) < _ASTRAY else ()
+        kept = (
+            segments[: self.lag - 1] if ran is not None and _most_left(iterates) < _ASTRAY else ()
+        )
         width = 1 + max(sum(each.width for each in kept), cycle.window.wants_links)
         outcome = Outcome(fields[:, :width].copy(), [each.inflation for each in iterates], count)
-        return outcome, replace(cycle.learnt, drift=drift, legs=kept)
+        return outcome, replace(cycle.learnt, advection=advection, segments=kept)
 
     def work(self, model: Model, gap: int) -> tuple[float, float]:
         runs = 1 + 3 * self.lag
@@ -171,7 +177,7 @@ def _most_left(iterates: Sequence[_Iterate]) -> float:
 
 @dataclass(frozen=True, eq=False)
 class _Fields:
-    """`(m, any, N)`, as `Leg.stacked` lays them out."""
+    """`(m, any, N)`, as `Segment.stacked` lays them out."""
 
     means: Array
     anomalies: Array
@@ -196,15 +202,17 @@ class _Fields:
         return fields
 
 
-def _run_again(cycle: Cycle, legs: Sequence[Leg], fields: Array) -> tuple[Array, Residuals] | None:
+def _run_again(
+    cycle: Cycle, segments: Sequence[Segment], fields: Array
+) -> tuple[Array, Residuals] | None:
     """`fields` with the states that follow from their start and noise; None if those blow up."""
     likelihood, column = cycle.window.likelihoods[0], fields.shape[1]
-    members = fields[:, -legs[-1].width].T.copy()
-    for leg in legs[::-1]:
-        column -= leg.width
+    members = fields[:, -segments[-1].width].T.copy()
+    for segment in segments[::-1]:
+        column -= segment.width
         fields[:, column] = members.T
-        forcing = fields[:, column + 1 : column + leg.width].transpose(1, 2, 0)
-        members = replace(leg, members=members, forcing=forcing).run(cycle.window.model)
+        forcing = fields[:, column + 1 : column + segment.width].transpose(1, 2, 0)
+        members = replace(segment, members=members, forcing=forcing).run(cycle.window.model)
     fields[:, 0] = members.T
     residuals = likelihood.ensemble_residuals(members)
     reach = _BLOWN_UP * (np.abs(cycle.members).max() + np.ptp(cycle.members))

@@ -22,10 +22,10 @@ import numpy as np
 from pydantic import model_validator
 
 from implicitda.filters.base import Count
+from implicitda.filters.bases.inflating import Analysis, Inflation
+from implicitda.filters.bases.minimising import FIXED_RANK, GaussianMinimising, Rank
+from implicitda.filters.bases.options import explained
 from implicitda.filters.belief import Belief
-from implicitda.filters.families.inflating import Analysis, Inflation
-from implicitda.filters.families.minimising import FIXED_RANK, GaussianMinimising, Rank
-from implicitda.filters.families.options import explained
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.numerics.components import ChildCost, Children, merge, paying_splits, split
 from implicitda.filters.numerics.cost import Cost, blocks

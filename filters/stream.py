@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from implicitda.filters.arrivals import Arrival, Place, placed
+from implicitda.filters.alignment import Arrival, Place, placed
 from implicitda.filters.base import Filter
 from implicitda.filters.belief import DivergenceError, Estimate, Innovation, Observation
-from implicitda.filters.innovations.alarm import THRESHOLD, accumulate
+from implicitda.filters.innovations.cusum import THRESHOLD, accumulate
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.smoothing.smoother import Smoothed, Smoother
 from implicitda.filters.window import Window

@@ -12,7 +12,7 @@ from implicitda.flows.request import check_sendable, cluster_of
 from implicitda.models.errors import require
 from implicitda.models.model import Model
 from implicitda.models.parts import spread_over
-from implicitda.models.stepping.crew import Crew
+from implicitda.models.stepping.executor import Executor
 from implicitda.models.stepping.functions import Batched
 from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.plugins import Plugin, plugin_of
@@ -71,15 +71,15 @@ def spreading(profile: Profile, client: "Client | None" = None) -> Iterator[Spre
 
 
 def spread_on(pool: "Pool") -> Spread:
-    from implicitda.flows.clusters.members import DaskCrew
+    from implicitda.flows.clusters.members import DaskExecutor
 
     say = cache(console.errors.print)  # a fit builds its model many times
 
     def spread(model: Model, spec: ModelSpec | None) -> Model:
         step = model.step
         made_of = spec or plugin_of(step, "step", Path.cwd(), step.asking.function)
-        crew: Crew = DaskCrew(pool, step, partial(_step_of, made_of), say)
-        return spread_over(model, crew)
+        executor: Executor = DaskExecutor(pool, step, partial(_step_of, made_of), say)
+        return spread_over(model, executor)
 
     return spread
 

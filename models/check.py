@@ -13,8 +13,8 @@ from implicitda.models.errors import require
 from implicitda.models.external.command import Command
 from implicitda.models.model import Model
 from implicitda.models.parts import runs_a_program, step_differences
-from implicitda.models.stepping.crew import collected_losses
 from implicitda.models.stepping.differences import Differences
+from implicitda.models.stepping.executor import collected_losses
 from implicitda.models.stepping.functions import Batched, StateFunction, agree
 
 Level = Literal["ok", "note", "error"]

@@ -12,19 +12,19 @@ import numpy as np
 from implicitda.models.arrays import MOST_DENSE_NUMBERS, Array
 from implicitda.models.external.command import Command
 from implicitda.models.model import Model
-from implicitda.models.stepping.crew import Crew
 from implicitda.models.stepping.differences import Differences
 from implicitda.models.stepping.dynamics import Unchanging
-from implicitda.models.stepping.tuned import Tuned
+from implicitda.models.stepping.executor import Executor
+from implicitda.models.stepping.fused import Fused
 from implicitda.models.uncertainty.noise import Constant
 from implicitda.models.uncertainty.prior import Gaussian
 from implicitda.models.uncertainty.rows import DenseRows
 
 
-def tuned_steps(model: Model) -> Tuned | None:
+def fused_steps(model: Model) -> Fused | None:
     """What takes many steps at once, if the step is such a one and the noise suits it."""
     suits = has_constant_noise(model) and isinstance(model._first_noise, DenseRows)
-    return model._dynamics.tuned if suits and type(model) is Model else None
+    return model._dynamics.fused if suits and type(model) is Model else None
 
 
 def step_differences(model: Model) -> Differences:
@@ -72,9 +72,9 @@ def along(model: Model, first: int, times: Array | None, inputs: Array | None) -
     return _with(model, _timeline=replace(model.timeline, first=first, times=times, held=inputs))
 
 
-def spread_over(model: Model, crew: Crew) -> Model:
-    """With its steps done by `crew`."""
-    step = replace(model.step, crew=crew)
+def spread_over(model: Model, executor: Executor) -> Model:
+    """With its steps done by `executor`."""
+    step = replace(model.step, executor=executor)
     differences = replace(model._dynamics.differences, function=step)
     dynamics = replace(model._dynamics, step=step, differences=differences)
     return _with(model, step=step, _dynamics=dynamics)

@@ -1,4 +1,4 @@
-"""Many states through many steps: block by block here, or by the model's crew, to the same bits."""
+"""Many states through many steps: block by block, or by an executor, to the same bits."""
 
 from collections.abc import Iterator
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
-from implicitda.models.parts import tuned_steps
-from implicitda.models.stepping.crew import Course, Crew
+from implicitda.models.parts import fused_steps
+from implicitda.models.stepping.executor import Course, Executor
 
 _FEWEST_ROWS = 40
 _LARGE = 5000
@@ -20,14 +20,14 @@ def block_rows(model: Model) -> int:
 
 
 def noisy_run(model: Model, states: Array, steps: range, rng: np.random.Generator) -> Array:
-    crew = _crew(model)
-    if crew and not model.noise_depends_on_state:
-        return crew.run(_noisy_courses(model, states, steps, rng), len(states))
-    if crew and not model.draws_own_noise:
+    executor = _executor(model)
+    if executor and not model.noise_depends_on_state:
+        return executor.run(_noisy_courses(model, states, steps, rng), len(states))
+    if executor and not model.draws_own_noise:
         return _step_by_step(model, states, steps, rng)
-    if len(states) and (tuned := tuned_steps(model)):
+    if len(states) and (fused := fused_steps(model)):
         courses = _noisy_courses(model, states, steps, rng)
-        return np.vstack([each.run(model.step.call, tuned) for each in courses])
+        return np.vstack([each.run(model.step.call, fused) for each in courses])
     result = np.empty_like(states)
     # Each block takes all its steps while it is in cache.
     for rows, own in _noisy_blocks(model, len(states), rng):
@@ -44,9 +44,9 @@ def noisy_run(model: Model, states: Array, steps: range, rng: np.random.Generato
 def forced_run(model: Model, states: Array, steps: range, forcing: Array | None) -> Array:
     """`forcing` `(steps, n, m)` is added after each step."""
     blocks = _blocks(len(states), block_rows(model))
-    if crew := _crew(model):
+    if executor := _executor(model):
         whole = Course(states, [model.timeline.at(index) for index in steps], forcing)
-        return crew.run(map(whole.part, blocks), len(states))
+        return executor.run(map(whole.part, blocks), len(states))
     result = np.empty_like(states)
     for rows in blocks:
         block = states[rows]
@@ -58,9 +58,9 @@ def forced_run(model: Model, states: Array, steps: range, forcing: Array | None)
     return result
 
 
-def _crew(model: Model) -> Crew | None:
-    """A subclass's own `advance` must be called, so its crew only gets single steps."""
-    return model.step.crew if type(model).advance is Model.advance else None
+def _executor(model: Model) -> Executor | None:
+    """A subclass's own `advance` must be called, so its executor only gets single steps."""
+    return model.step.executor if type(model).advance is Model.advance else None
 
 
 def _blocks(count: int, rows: int) -> list[slice]:
@@ -84,8 +84,8 @@ def _normals(model: Model, block: Array, rng: np.random.Generator) -> Array:
 def _noisy_courses(
     model: Model, states: Array, steps: range, rng: np.random.Generator
 ) -> Iterator[Course]:
-    if tuned := tuned_steps(model):
-        yield from _tuned_courses(model, tuned.rows, states, steps, rng)
+    if fused := fused_steps(model):
+        yield from _fused_courses(model, fused.rows, states, steps, rng)
         return
     for rows, own in _noisy_blocks(model, len(states), rng):
         block, moments = states[rows], [model.timeline.at(i)._replace(rng=own) for i in steps]
@@ -93,7 +93,7 @@ def _noisy_courses(
         yield Course(block, moments, np.array(forcing) if model.rank else None)
 
 
-def _tuned_courses(
+def _fused_courses(
     model: Model, wanted: int, states: Array, steps: range, rng: np.random.Generator
 ) -> Iterator[Course]:
     """The normals are drawn block by block as for any step, however many blocks go at once."""

@@ -7,13 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from implicitda.pipeline.data.assimilation import assimilate
-    from implicitda.pipeline.data.diagnosis import (
+    from implicitda.pipeline.assimilation.call import assimilate
+    from implicitda.pipeline.assimilation.diagnosis import (
         CollapseWarning,
         InconsistencyWarning,
         LostParticlesWarning,
     )
-    from implicitda.pipeline.data.saving import load_stream, save_stream
+    from implicitda.pipeline.assimilation.saving import load_stream, save_stream
     from implicitda.pipeline.fitting.call import fit
     from implicitda.pipeline.fitting.summary import FitWarning
     from implicitda.pipeline.store.folder import RunError
@@ -33,16 +33,16 @@ __all__ = [
 ]
 
 _MODULES = {
-    "CollapseWarning": "data.diagnosis",
+    "CollapseWarning": "assimilation.diagnosis",
     "FitWarning": "fitting.summary",
-    "InconsistencyWarning": "data.diagnosis",
-    "LostParticlesWarning": "data.diagnosis",
+    "InconsistencyWarning": "assimilation.diagnosis",
+    "LostParticlesWarning": "assimilation.diagnosis",
     "RunError": "store.folder",
-    "assimilate": "data.assimilation",
+    "assimilate": "assimilation.call",
     "fit": "fitting.call",
-    "load_stream": "data.saving",
+    "load_stream": "assimilation.saving",
     "open_results": "store.opening",
-    "save_stream": "data.saving",
+    "save_stream": "assimilation.saving",
 }
 
 

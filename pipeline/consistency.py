@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from implicitda.filters.innovations.alarm import RATIO, THRESHOLD, accumulate
+from implicitda.filters.innovations.cusum import RATIO, THRESHOLD, accumulate
 from implicitda.models.arrays import Array, Indices
 
 # A chaotic run has bursts of error that its spread allows for on average. So innovations with a

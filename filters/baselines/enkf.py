@@ -7,9 +7,9 @@ import numpy as np
 from pydantic import Field
 
 from implicitda.filters.base import Whole
+from implicitda.filters.bases.inflating import Analysis, Inflating
+from implicitda.filters.bases.options import explained
 from implicitda.filters.belief import Belief, Link
-from implicitda.filters.families.inflating import Analysis, Inflating
-from implicitda.filters.families.options import explained
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.numerics.members import rotated, sound_rows
 from implicitda.filters.window import Window

@@ -5,17 +5,17 @@ from typing import ClassVar
 import numpy as np
 
 from implicitda.filters.base import Filter
+from implicitda.filters.bases.inflating import Analysis, Inflating
+from implicitda.filters.bases.options import explained
 from implicitda.filters.belief import Belief, DivergenceError, Link
-from implicitda.filters.families.inflating import Analysis, Inflating
-from implicitda.filters.families.options import explained
+from implicitda.filters.blocked_kalman.series import BlockedKalman, blocked_kalman
+from implicitda.filters.blocked_kalman.system import Observed
 from implicitda.filters.innovations.forecast import Conditioned, Forecast
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.factors import compress
 from implicitda.filters.numerics.laplace import laplace_fit
 from implicitda.filters.numerics.minimise import Minimum
 from implicitda.filters.numerics.quadratic import Quadratic
-from implicitda.filters.scanning.scan import Scan, scan
-from implicitda.filters.scanning.system import Observed
 from implicitda.filters.window import Window, split_at_first_observation
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
@@ -66,10 +66,14 @@ class Kalman(Inflating):
         return model.size**2
 
 
-def at_once(filter: Filter, model: Model, observed: Observed, smooth: bool) -> Scan | None:
+def at_once(filter: Filter, model: Model, observed: Observed, smooth: bool) -> BlockedKalman | None:
     """A whole series' estimates by a quicker way than `update`, if there is one."""
     is_plain = type(filter) is Kalman and filter.inflation in (1, "auto")
-    return scan(model, observed, smooth) if is_plain and filter.outlier_threshold is None else None
+    return (
+        blocked_kalman(model, observed, smooth)
+        if is_plain and filter.outlier_threshold is None
+        else None
+    )
 
 
 class _Trace:

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from implicitda.filters.families.local import Cycle, Learnt, LocalEnsemble, Outcome
-from implicitda.filters.families.options import explained
-from implicitda.filters.local.legs import Leg
+from implicitda.filters.bases.local import Cycle, Learnt, LocalEnsemble, Outcome
+from implicitda.filters.bases.options import explained
+from implicitda.filters.local.segments import Segment
 from implicitda.filters.local.weights import Problem
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
@@ -23,11 +23,11 @@ class LETKF(LocalEnsemble):
 
     def _forecast(
         self, window: Window, members: Array, rng: np.random.Generator
-    ) -> tuple[Leg, Array]:
-        return Leg.of(window, members), window.free_run(members, 0, window.length, rng)
+    ) -> tuple[Segment, Array]:
+        return Segment.of(window, members), window.free_run(members, 0, window.length, rng)
 
     def _analyse(self, cycle: Cycle) -> tuple[Outcome, Learnt]:
-        anomalies = Leg.stacked(cycle.members, [cycle.leg] * cycle.window.wants_links)
+        anomalies = Segment.stacked(cycle.members, [cycle.segment] * cycle.window.wants_links)
         fields = np.repeat(anomalies.mean(axis=2, keepdims=True), self.particles, axis=2)
         anomalies -= fields
         inflations = []
@@ -35,7 +35,7 @@ class LETKF(LocalEnsemble):
             problem, inflation = self._posed(Problem.of(cycle.residuals, nearby), cycle.learnt)
             inflations.append(inflation)
             part.add(problem.solved(inflation).members(part.gathered(anomalies)), fields)
-        return Outcome(fields, inflations), replace(cycle.learnt, legs=())
+        return Outcome(fields, inflations), replace(cycle.learnt, segments=())
 
     def work(self, model: Model, gap: int) -> tuple[float, float]:
         return self.particles * (1 + 20 / gap), 1 + 15 / gap

@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 
 from implicitda.filters.base import Count
-from implicitda.filters.families.options import explained
-from implicitda.filters.families.particle import ParticleFilter, Proposal, forecast
+from implicitda.filters.bases.options import explained
+from implicitda.filters.bases.particle import ParticleFilter, Proposal, forecast
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices
 

@@ -8,10 +8,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from implicitda.filters.bases.inflating import Analysis
+from implicitda.filters.bases.minimising import GaussianMinimising
+from implicitda.filters.bases.options import explained
 from implicitda.filters.belief import Belief, DivergenceError
-from implicitda.filters.families.inflating import Analysis
-from implicitda.filters.families.minimising import GaussianMinimising
-from implicitda.filters.families.options import explained
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.factors import compress

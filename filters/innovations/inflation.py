@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from implicitda.filters.belief import Belief, Innovation
-from implicitda.filters.innovations import alarm
+from implicitda.filters.innovations import cusum
 from implicitda.filters.innovations.forecast import Conditioned, Forecast
 from implicitda.filters.numerics.nonlinearity import frame
 from implicitda.filters.window import Window
@@ -36,7 +36,7 @@ _MOST_NEW_DIRECTIONS = 1000
 class Tuning:
     """`level` is log λ, with the variance `doubt`; `bias` is what a small ensemble adds to it.
 
-    `shrinkage` is how much the latest data narrowed each variable, and `evidence` is the alarm's.
+    `shrinkage` is how much the latest data narrowed each variable, and `evidence` the CUSUM.
     `usual` and `scatter` are the mean and variance of the state over the `windows` so far.
     """
 
@@ -62,7 +62,7 @@ class Tuning:
 
     @property
     def has_lost_the_truth(self) -> bool:
-        return self.evidence >= alarm.THRESHOLD
+        return self.evidence >= cusum.THRESHOLD
 
     @property
     def widening(self) -> Array:
@@ -91,7 +91,7 @@ class Tuning:
         level = self.level + doubt * (slope - _ALLOWANCE * deviation)
         evidence = self.evidence
         for each in innovations:
-            evidence = alarm.accumulate(evidence, each.statistic, each.degrees)
+            evidence = cusum.accumulate(evidence, each.statistic, each.degrees)
         return replace(
             self,
             shrinkage=np.where(shrinkage > 1, shrinkage, 1.0),

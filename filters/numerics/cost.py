@@ -21,7 +21,7 @@ import numpy as np
 
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices, times
-from implicitda.models.parts import tuned_steps
+from implicitda.models.parts import fused_steps
 from implicitda.models.stepping.differences import differences
 
 _BLOCK_NUMBERS = 4_000_000
@@ -92,15 +92,15 @@ class Cost:
         # A certain start takes the same first step whatever the unknowns are.
         fixed = self._start_rank == 0 and window.length > 0
         self._first = self.model.advance(starts, window.start) if fixed else None
-        self._tuned = tuned_steps(self.model)
-        # A tuned model goes from one observation to the next in one call; others, step by step.
-        stops = {0, int(fixed), *window.offsets} if self._tuned else range(window.length + 1)
-        self._legs = list(pairwise([0, *sorted(stops)]))
+        self._fused = fused_steps(self.model)
+        # A fused model goes from one observation to the next in one call; others, step by step.
+        stops = {0, int(fixed), *window.offsets} if self._fused else range(window.length + 1)
+        self._stretches = list(pairwise([0, *sorted(stops)]))
 
     def with_rough_curvature(self) -> Self:
         """Sweeps of many vectors go in single precision, where it pays. `gradient` stays exact."""
         rough = copy(self)
-        if self._tuned:
+        if self._fused:
             square = self.window.length * np.sum(self.unmoved_response() ** 2)
             rough._precision = np.float32 if square < _SINGLE_PRECISION_LIMIT**2 else np.float64
         return rough
@@ -127,13 +127,13 @@ class Cost:
         window = self.window
         path = np.empty((len(unknowns), window.length + 1, self.model.size))
         path[:, 0] = self.starts + self._start_shift(unknowns[:, None])[:, 0]
-        for first, last in self._legs[1:]:
+        for first, last in self._stretches[1:]:
             states = path[:, first]
             if first == 0 and self._first is not None:
                 stepped = self._first
-            elif self._tuned:
+            elif self._fused:
                 noise = self._noise_over(unknowns, first, last)
-                self._tuned.run(states, *noise, path[:, first + 1 : last + 1])
+                self._fused.run(states, *noise, path[:, first + 1 : last + 1])
                 continue
             else:
                 stepped = self.model.advance(states, window.start + first)
@@ -150,11 +150,11 @@ class Cost:
         shape = (*points.shape[:2], -1)
         states: Array = self.starts[:, None] + self._start_shift(points)
         observed, residuals = [], []
-        for first, last in self._legs:
+        for first, last in self._stretches:
             flat = states.reshape(-1, self.model.size)
-            if last and self._tuned:
+            if last and self._fused:
                 noise = self._noise_over(points.reshape(len(flat), -1), first, last)
-                states = self._tuned.run(flat, *noise).reshape(shape)
+                states = self._fused.run(flat, *noise).reshape(shape)
             elif last:
                 stepped = self.model.advance(flat, self.window.start + first)
                 if self._rank:
@@ -175,10 +175,10 @@ class Cost:
         """The residuals' derivative along `(n, q, d)` directions: one tangent sweep."""
         result = np.empty((*directions.shape[:2], self.window.observed))
         moved = self._start_shift(directions)
-        for first, last in self._legs:
-            if self._carries(last) and self._tuned:
+        for first, last in self._stretches:
+            if self._carries(last) and self._fused:
                 noise = self._noise_over(directions, first, last)
-                moved = self._tuned.push(at.path[:, first:last], self._swept(moved), *noise)
+                moved = self._fused.push(at.path[:, first:last], self._swept(moved), *noise)
             elif last:
                 moved = self._tangent(at, first, moved) if self._carries(last) else moved
                 forcing = self._forcing(at.path[:, first], first, directions)
@@ -194,14 +194,14 @@ class Cost:
             return covectors @ Cost.linearise(self, at)[0]
         result = np.empty((*covectors.shape[:2], self.size))
         pulled: Array = np.zeros((*covectors.shape[:2], self.model.size))
-        for first, last in reversed(self._legs):
+        for first, last in reversed(self._stretches):
             if last in self._observed:
                 likelihood, rows = self._observed[last]
                 pulled = pulled + likelihood.adjoint(at.path[:, last], covectors[..., rows])
             columns = self._noise_of(first, last)
-            if self._carries(last) and self._tuned:
+            if self._carries(last) and self._fused:
                 path = at.path[:, first:last]
-                pulled, by_noise = self._tuned.pull(path, self._swept(pulled), self._noises[0])
+                pulled, by_noise = self._fused.pull(path, self._swept(pulled), self._noises[0])
                 result[..., columns] = by_noise.reshape(result[..., columns].shape)
             elif last:
                 result[..., columns] = times(pulled, self._noises[first].T)

@@ -9,7 +9,7 @@ import numpy as np
 from implicitda.filters.belief import Belief, Link
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.factors import deviations, stacked
-from implicitda.filters.numerics.nonlinearity import bent
+from implicitda.filters.numerics.nonlinearity import second_order_correction
 from implicitda.filters.numerics.quadratic import Quadratic
 from implicitda.models.arrays import Array
 
@@ -70,7 +70,9 @@ def laplace_fit(
 
     if probes is not None and cost.size and cost.window.length:
         fitted = at.unknowns + step, curvature, (jacobian, sensitivities)
-        centres, factors = bent(cost, *fitted, probes, is_free, local.is_nearly_exact)
+        centres, factors = second_order_correction(
+            cost, *fitted, probes, is_free, local.is_nearly_exact
+        )
     else:
         centres = cost.observed_states(at)
         for centre, sensitivity in zip(centres, sensitivities, strict=True):

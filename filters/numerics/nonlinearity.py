@@ -75,7 +75,7 @@ def frame(count: int, size: int, rng: np.random.Generator) -> Array:
     return np.linalg.qr(rng.standard_normal((size, min(count, size)))).Q.T
 
 
-def bent(
+def second_order_correction(
     cost: Cost,
     unknowns: Array,
     curvature: Curvature,

@@ -106,13 +106,13 @@ def assimilate(
     accept_edits: bool,
     cluster: dict[str, Any],
 ) -> None:
-    from implicitda.pipeline.data.config import load_assimilation
+    from implicitda.pipeline.assimilation.config import load_assimilation
 
     profile = load_profile(**cluster) if any(e is not None for e in cluster.values()) else None
     task = load_assimilation(config_file)
     for note in task.filter.build().notes(task.model):
         output.print(note)
-    from implicitda.pipeline.data.job import assimilate_file
+    from implicitda.pipeline.assimilation.job import assimilate_file
 
     @contextmanager
     def workers(model: Model) -> Iterator[Model]:

@@ -17,9 +17,9 @@ from implicitda.flows.clusters.dispatch import on_a_worker
 from implicitda.flows.clusters.pool import Pool
 from implicitda.flows.clusters.release import guarded, refuse_other_release
 from implicitda.models.arrays import Array
-from implicitda.models.stepping.crew import Course, collected_losses, report_loss
+from implicitda.models.stepping.executor import Course, collected_losses, report_loss
 from implicitda.models.stepping.functions import Batched
-from implicitda.models.stepping.tuned import Tuned
+from implicitda.models.stepping.fused import Fused
 from implicitda.pipeline.batches.process import one_thread, reuse_freed_memory
 from implicitda.pipeline.store.folder import RunError
 
@@ -33,7 +33,7 @@ _building = threading.Lock()
 
 
 @dataclass(eq=False)
-class DaskCrew:
+class DaskExecutor:
     """`recipe` makes a worker's copy of `step`, and `say` takes a note for the user."""
 
     pool: Pool
@@ -152,4 +152,4 @@ def _advance(key: str, recipe: bytes, course: Course) -> tuple[Array, list[str]]
                 if len(_steps) > _MOST_STEPS_KEPT:
                     del _steps[next(iter(_steps))]
             step = _steps[key]
-        return course.run(step.call, Tuned.owning(step.asking.function)), losses
+        return course.run(step.call, Fused.owning(step.asking.function)), losses

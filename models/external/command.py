@@ -23,7 +23,7 @@ from implicitda.models.external.template import (
     own_path,
     stamp,
 )
-from implicitda.models.stepping.crew import report_loss
+from implicitda.models.stepping.executor import report_loss
 
 _LOG = "program.log"
 _MOST_KEPT = 3

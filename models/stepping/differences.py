@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from implicitda.models.arrays import Array
-from implicitda.models.stepping.crew import collected_losses
+from implicitda.models.stepping.executor import collected_losses
 from implicitda.models.stepping.functions import StateFunction
 
 _STEP_FOR_DOUBLES = np.finfo(np.float64).eps ** (1 / 3)

@@ -6,8 +6,8 @@ from implicitda.models.arrays import Array
 from implicitda.models.errors import InputError
 from implicitda.models.stepping.differences import Differences
 from implicitda.models.stepping.functions import Asking, Batched
+from implicitda.models.stepping.fused import Fused
 from implicitda.models.stepping.timeline import Moment
-from implicitda.models.stepping.tuned import Tuned
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,9 +18,9 @@ class Dynamics:
     differences: Differences
 
     @property
-    def tuned(self) -> Tuned | None:
+    def fused(self) -> Fused | None:
         given = self.step.asking, self.given_tangent, self.given_adjoint
-        return Tuned.owning(*(each and each.function for each in given))
+        return Fused.owning(*(each and each.function for each in given))
 
     def tangent(self, states: Array, moment: Moment, directions: Array) -> Array:
         if directions.size == 0:

@@ -10,7 +10,7 @@ import numpy as np
 
 from implicitda.models.arrays import Array, as_floats
 from implicitda.models.errors import InputError, require
-from implicitda.models.stepping.crew import Course, Crew
+from implicitda.models.stepping.executor import Course, Executor
 from implicitda.models.stepping.timeline import Moment, Timeline
 
 StateFunction = Callable[[Array, float], Array]
@@ -66,8 +66,8 @@ class Batched:
     """A user's function, made to take a batch, to leave its input alone and to return a new array.
 
     It `is_random` if it draws numbers by itself, and `mixes` if it was declared to take a batch
-    and lets the rows affect each other. A `crew` runs it elsewhere. `width` is what it was seen to
-    return.
+    and lets the rows affect each other. An `executor` runs it elsewhere. `width` is what it
+    was seen to return.
     """
 
     asking: Asking
@@ -78,7 +78,7 @@ class Batched:
     is_random: bool = False
     mixes: bool = False
     width: int | None = None
-    crew: Crew | None = None
+    executor: Executor | None = None
 
     def __call__(self, states: Array, time: float) -> Array:
         moment = self.timeline.at_time(time) if self.asking.wants else Moment(time, 0.0)
@@ -88,8 +88,8 @@ class Batched:
         return lambda states, time: self.call(states, moment)
 
     def call(self, states: Array, moment: Moment) -> Array:
-        if self.crew is not None and moment.rng is None:
-            return self.crew.run([Course(states, [moment])], len(states))
+        if self.executor is not None and moment.rng is None:
+            return self.executor.run([Course(states, [moment])], len(states))
         function, time = self.asking.at(moment), moment.time
         if self.mutates:
             states = states.copy()
@@ -114,7 +114,7 @@ def adapt(
 ) -> Batched:
     """Find out on `probe` whether `function` takes a batch, and what else it does."""
     if isinstance(function, Batched):  # another model's
-        return replace(function, timeline=timeline, crew=None)
+        return replace(function, timeline=timeline, executor=None)
     if not (callable(function) or isinstance(function, Asking)):
         raise InputError(f"{name} must be a function of (states, time)")
     asking = function if isinstance(function, Asking) else Asking.of(function, 2)

@@ -15,8 +15,8 @@ from typing import Any
 import cloudpickle
 
 from implicitda.models.errors import InputError, require, unknown
-from implicitda.pipeline.config.code.carrying import Carried, forget_carried_modules
 from implicitda.pipeline.config.code.finding import Search, SourceFile, digest, modules_behind
+from implicitda.pipeline.config.code.shipping import Shipped, forget_shipped_modules
 from implicitda.pipeline.config.validation import describe_exception
 
 _added: set[str] = set()
@@ -35,7 +35,7 @@ class Plugin:
     main: Mapping[str, str] = field(default_factory=dict)
     file: Path | None = None
     target: Any = None
-    code: Carried = field(default_factory=Carried)
+    code: Shipped = field(default_factory=Shipped)
     data: dict[Path, str] = field(default_factory=dict)
 
     @property
@@ -89,7 +89,7 @@ class Plugin:
         return os.path.relpath(path, self.folder) if is_near else str(path)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """An object's modules must be the carried ones before it is unpickled."""
+        """An object's modules must be the shipped ones before it is unpickled."""
         return _arrived, (vars(self) | {"target": None}, cloudpickle.dumps(self.target))
 
 
@@ -147,7 +147,7 @@ def plugin_of(target: Any, name: str, folder: Path, behind: Any = None) -> Plugi
         search.add(module)
     text = _source_of(target)
     main = {"source": text} if text else {}
-    return Plugin(name, folder, main, target=target, code=Carried(search.found))
+    return Plugin(name, folder, main, target=target, code=Shipped(search.found))
 
 
 def _with_code(plugin: Plugin, search: Search) -> Plugin:
@@ -158,8 +158,8 @@ def _with_code(plugin: Plugin, search: Search) -> Plugin:
         search.follow(main)
     else:
         search.add(plugin.name.rpartition(":")[0])
-    forget_carried_modules()
-    plugin, before = replace(plugin, code=Carried(dict(search.found))), set(sys.modules)
+    forget_shipped_modules()
+    plugin, before = replace(plugin, code=Shipped(dict(search.found))), set(sys.modules)
     plugin.load()
     for name in sorted(set(sys.modules) - before):
         search.add(name)
@@ -167,7 +167,7 @@ def _with_code(plugin: Plugin, search: Search) -> Plugin:
         search.follow(main)
     if search.found == plugin.code.files:
         return plugin
-    return replace(plugin, code=Carried(search.found))
+    return replace(plugin, code=Shipped(search.found))
 
 
 def _search_too(folder: Path) -> None:

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from implicitda.filters.base import Filter
 from implicitda.models.errors import require
 from implicitda.models.model import Model
+from implicitda.pipeline.assimilation.call import as_filter, schedule_of
 from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.validation import validate
-from implicitda.pipeline.data.assimilation import as_filter, schedule_of
 from implicitda.pipeline.fitting.likelihood import Likelihood
 from implicitda.pipeline.fitting.parameters import Space
 from implicitda.pipeline.fitting.summary import FitWarning, fitted

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from implicitda.models.errors import require
+from implicitda.pipeline.assimilation.config import Assimilation, as_assimilation
 from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.source import Config
 from implicitda.pipeline.config.validation import validate, within
-from implicitda.pipeline.data.config import Assimilation, as_assimilation
 from implicitda.pipeline.fitting.likelihood import Likelihood
 from implicitda.pipeline.fitting.parameters import Space
 from implicitda.pipeline.fitting.tasks import Fit, Sampling, Search

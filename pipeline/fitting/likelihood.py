@@ -12,11 +12,11 @@ from implicitda.filters.stream import Stream
 from implicitda.models.arrays import Array
 from implicitda.models.errors import require
 from implicitda.models.model import Model
+from implicitda.pipeline.assimilation.result import result_of
+from implicitda.pipeline.assimilation.run import Run
+from implicitda.pipeline.assimilation.schedule import Schedule
 from implicitda.pipeline.config.filter_spec import FilterSpec
 from implicitda.pipeline.config.model_spec import ModelSpec
-from implicitda.pipeline.data.result import result_of
-from implicitda.pipeline.data.run import Run
-from implicitda.pipeline.data.schedule import Schedule
 from implicitda.pipeline.fitting.parameters import Space
 
 

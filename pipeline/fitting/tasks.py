@@ -13,8 +13,8 @@ import numpy as np
 from pydantic import Field
 
 from implicitda.filters.base import Count, Whole
+from implicitda.filters.bases.particle import ParticleFilter
 from implicitda.filters.belief import DivergenceError
-from implicitda.filters.families.particle import ParticleFilter
 from implicitda.models.arrays import Array
 from implicitda.models.errors import InputError
 from implicitda.pipeline.batches.seeds import generator
@@ -22,7 +22,7 @@ from implicitda.pipeline.config.validation import Section
 from implicitda.pipeline.fitting.likelihood import Likelihood
 from implicitda.pipeline.fitting.numerics.chains import SEGMENT, next_segment
 from implicitda.pipeline.fitting.numerics.profile import profile
-from implicitda.pipeline.fitting.numerics.rough import settled
+from implicitda.pipeline.fitting.numerics.response_surface import settled
 from implicitda.pipeline.fitting.numerics.search import find_peak
 from implicitda.pipeline.fitting.numerics.surface import Peak, Surface
 from implicitda.pipeline.store.layout import Record, Status

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from implicitda.models.errors import InputError
-from implicitda.pipeline.data.calendars import to_years
+from implicitda.pipeline.assimilation.calendars import to_years
 from implicitda.pipeline.inspecting.survey import Column
 from implicitda.pipeline.reading.dates import DAY_COUNTS
 from implicitda.pipeline.reading.repeats import PLACE, QUANTITY, codes_of

@@ -11,7 +11,7 @@ import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
 from implicitda.pipeline.config.values import as_toml
-from implicitda.pipeline.report import accuracy, honesty, states
+from implicitda.pipeline.report import accuracy, calibration, states
 from implicitda.pipeline.report.drawing import Drawing
 from implicitda.pipeline.report.results import Results
 from implicitda.pipeline.report.style import Picture, Plate
@@ -22,10 +22,10 @@ _MOST_ROWS = 500
 _SECTIONS = {
     "Error and cost": (accuracy.overview, accuracy.paired_differences),
     "Accuracy in detail": (accuracy.by_condition, accuracy.histograms, accuracy.over_time),
-    "Is the uncertainty honest?": (
-        honesty.spread_against_error,
-        honesty.rank_histograms,
-        honesty.crps,
+    "Calibration of the uncertainty": (
+        calibration.spread_against_error,
+        calibration.rank_histograms,
+        calibration.crps,
     ),
     "The problem": (states.maps, states.reconstruction, states.prior, states.noise),
 }

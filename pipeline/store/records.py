@@ -20,6 +20,7 @@ from implicitda.pipeline.store.folder import write_file
 
 _VERSION = 1
 _ALIGNMENT = 64
+_RENAMED = {"Leg": "Segment", "legs": "segments", "Drift": "Advection", "drift": "advection"}
 
 
 def write_records(path: Path, tree: Any, kinds: Iterable[type]) -> None:
@@ -84,4 +85,5 @@ def _decoded(node: Any, data: np.ndarray, kinds: Mapping[str, type]) -> Any:
         return {_decoded(key, data, kinds): _decoded(each, data, kinds) for key, each in content}
     if kind in ("list", "tuple"):
         return (list if kind == "list" else tuple)(_decoded(each, data, kinds) for each in content)
-    return kinds[kind](**{name: _decoded(each, data, kinds) for name, each in content.items()})
+    given = {_RENAMED.get(key, key): _decoded(e, data, kinds) for key, e in content.items()}
+    return kinds[_RENAMED.get(kind, kind)](**given)

@@ -21,9 +21,9 @@ from implicitda.flows.cli.app import app
 from implicitda.flows.clusters import profile
 from implicitda.models import check_model, lorenz63
 from implicitda.models.registry import MODELS
+from implicitda.pipeline.assimilation import config as assimilation
 from implicitda.pipeline.config.source import presets
 from implicitda.pipeline.convergence import study as convergence
-from implicitda.pipeline.data import config as assimilation
 from implicitda.pipeline.fitting import parameters as fit_parameters
 from implicitda.pipeline.fitting import tasks
 from implicitda.pipeline.twins import study

@@ -17,9 +17,9 @@ from support import ROOT, run_here
 
 from implicitda.models import InputError
 from implicitda.pipeline import open_results
+from implicitda.pipeline.assimilation.config import load_assimilation
+from implicitda.pipeline.assimilation.job import assimilate_file
 from implicitda.pipeline.config.source import read_config
-from implicitda.pipeline.data.config import load_assimilation
-from implicitda.pipeline.data.job import assimilate_file
 from implicitda.pipeline.publish import publish
 from implicitda.pipeline.store import metadata
 from implicitda.pipeline.store.folder import Folder

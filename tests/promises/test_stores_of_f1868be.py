@@ -15,9 +15,9 @@ from support import ROOT, run_here
 
 from implicitda.models import lorenz63, lorenz96
 from implicitda.pipeline import load_stream, open_results
+from implicitda.pipeline.assimilation.config import load_assimilation
+from implicitda.pipeline.assimilation.job import assimilate_file
 from implicitda.pipeline.config.source import read_config
-from implicitda.pipeline.data.config import load_assimilation
-from implicitda.pipeline.data.job import assimilate_file
 from implicitda.pipeline.store.folder import Folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -16,7 +16,7 @@ from implicitda.models.builtin.geomagnetic.mirror import (
     workspace,
 )
 from implicitda.models.builtin.geomagnetic.scheme import Scheme
-from implicitda.models.stepping.tuned import Tuned
+from implicitda.models.stepping.fused import Fused
 
 # Rows in a block: few enough for the cache; or many, where BLAS copies the operator for each
 # product, or the operator itself does not fit in the cache.
@@ -27,7 +27,7 @@ _FEW_ROWS = 10
 _STEP_FIRST = 2, 0, 1, 3, 4, 5
 
 
-class InductionStep(Scheme, Tuned):
+class InductionStep(Scheme, Fused):
     """States are `(n, 2 (order - 1))`: u, then b, at the interior nodes."""
 
     @property

@@ -1,1 +1,1 @@
-"""Users' own code and data files: `finding` them, and `carrying` the code to the workers."""
+"""Users' own code and data files: `finding` them, and `shipping` the code to the workers."""

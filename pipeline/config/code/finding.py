@@ -78,7 +78,7 @@ class Search:
         here = PathFinder.find_spec(name, [str(self.folder)]) if self.folder else None
         if here and here.has_location and here.submodule_search_locations is None:
             return here
-        finders = (each for each in sys.meta_path if not getattr(each, "carries", False))
+        finders = (each for each in sys.meta_path if not getattr(each, "ships", False))
         with suppress(ImportError, ValueError):
             return next(filter(None, (each.find_spec(name, None) for each in finders)), here)
         return None

@@ -12,7 +12,7 @@ import numpy as np
 
 from implicitda.filters.numerics.factors import triangle
 from implicitda.models.arrays import Array
-from implicitda.pipeline.fitting.numerics.rough import free_spread
+from implicitda.pipeline.fitting.numerics.response_surface import free_spread
 from implicitda.pipeline.fitting.numerics.surface import Peak, Surface
 
 SEGMENT = 200

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from implicitda.models.arrays import Array
-from implicitda.pipeline.fitting.numerics.rough import settled
+from implicitda.pipeline.fitting.numerics.response_surface import settled
 from implicitda.pipeline.fitting.numerics.smooth import polished
 from implicitda.pipeline.fitting.numerics.surface import MARGIN, Peak, Surface
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from implicitda.models.arrays import Array
-from implicitda.pipeline.fitting.numerics.rough import settled
+from implicitda.pipeline.fitting.numerics.response_surface import settled
 from implicitda.pipeline.fitting.numerics.smooth import WALL, curved, polished
 from implicitda.pipeline.fitting.numerics.surface import Peak, Surface, measured, widths_at
 

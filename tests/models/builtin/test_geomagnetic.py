@@ -10,7 +10,7 @@ from implicitda.filters.belief import Observation
 from implicitda.filters.numerics.cost import Cost
 from implicitda.models import InputError, geomagnetic
 from implicitda.models.builtin.geomagnetic import induction, mirror
-from implicitda.models.parts import tuned_steps
+from implicitda.models.parts import fused_steps
 from implicitda.models.runs import noisy_run
 
 
@@ -115,8 +115,8 @@ def step_by_step(model, **changes):
 def test_sweeps_of_many_steps_equal_single_steps(order, perfect, start_rank, count, vectors):
     tuned = geomagnetic(order=order, noise_modes=2, stations=6, perfect=perfect, b_right=1.5)
     plain, rng = step_by_step(tuned, b_right=1.5), np.random.default_rng(0)
-    assert tuned_steps(tuned)
-    assert not tuned_steps(plain)
+    assert fused_steps(tuned)
+    assert not fused_steps(plain)
     starts = tuned.sample_prior(rng, count)
     factors = 0.01 * rng.standard_normal((count, start_rank, tuned.size))
     seen = [Observation(step, rng.standard_normal(6)) for step in (3, 4, 7)]

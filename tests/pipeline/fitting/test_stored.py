@@ -10,8 +10,8 @@ from support import fit_files, run_here, write_toml
 
 from implicitda.models import InputError, linear
 from implicitda.pipeline import fit, open_results
+from implicitda.pipeline.assimilation.config import load_assimilation
 from implicitda.pipeline.config.source import read_config
-from implicitda.pipeline.data.config import load_assimilation
 
 MCMC = {"chains": 2, "draws": 150, "warmup": 50}
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from implicitda.pipeline.assimilation.config import as_assimilation
 from implicitda.pipeline.config.source import Config
-from implicitda.pipeline.data.config import as_assimilation
 from implicitda.pipeline.inspecting.page import inspection
 from implicitda.pipeline.reading.options import FileOptions
 

@@ -30,7 +30,7 @@ from pipeline.reading.records import (
 
 from implicitda.models import InputError
 from implicitda.pipeline import assimilate
-from implicitda.pipeline.data.job import assimilate_file
+from implicitda.pipeline.assimilation.job import assimilate_file
 from implicitda.pipeline.reading.formats import unpacking
 from implicitda.pipeline.store.folder import Folder
 

@@ -1,0 +1,70 @@
+"""A window's steps, kept so that they can be run again from other members."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
+
+import numpy as np
+
+from implicitda.filters.window import Window
+from implicitda.models.arrays import Array, Indices
+from implicitda.models.model import Model
+from implicitda.models.parts import along
+from implicitda.models.runs import forced_run
+
+
+@dataclass(frozen=True, eq=False)
+class Segment:
+    """`members` `(N, m)` start it, and `forcing` `(steps, N, m)` is what the noise added to each.
+
+    That has no steps if there is no noise.
+    """
+
+    start: int
+    length: int
+    times: Array | None
+    inputs: Array | None
+    members: Array
+    forcing: Array
+
+    @classmethod
+    def of(cls, window: Window, members: Array, forcing: Array | None = None) -> "Segment":
+        timeline = window.model.timeline
+        noise = np.zeros((0, *members.shape)) if forcing is None else forcing
+        return cls(window.start, window.length, timeline.times, timeline.held, members, noise)
+
+    def run(self, model: Model) -> Array:
+        """The members at its end. `model` may be that of a later window."""
+        model = along(model, self.start, self.times, self.inputs)
+        steps = range(self.start, self.start + self.length)
+        return forced_run(model, self.members, steps, self.forcing if len(self.forcing) else None)
+
+    @property
+    def width(self) -> int:
+        return 1 + len(self.forcing)
+
+    @staticmethod
+    def stacked(first: Array, segments: Sequence["Segment"]) -> Array:
+        """`(m, any, N)`: the members `first`, and then each segment's members and forcing."""
+        parts = [
+            first[None],
+            *(each for segment in segments for each in (segment.members[None], segment.forcing)),
+        ]
+        fields = np.empty((first.shape[1], sum(map(len, parts)), len(first)))
+        return np.concatenate([each.transpose(2, 0, 1) for each in parts], axis=1, out=fields)
+
+    @staticmethod
+    def filled(segments: Sequence["Segment"], fields: Array) -> tuple["Segment", ...]:
+        """The way back, for the fields after the first."""
+        ends = accumulate(segment.width for segment in segments)
+        parts = (
+            fields[:, e - segment.width : e].transpose(1, 2, 0).copy()
+            for segment, e in zip(segments, ends, strict=True)
+        )
+        return tuple(
+            replace(segment, members=part[0], forcing=part[1:])
+            for segment, part in zip(segments, parts, strict=True)
+        )
+
+    def of_members(self, rows: Indices) -> "Segment":
+        return replace(self, members=self.members[rows], forcing=self.forcing[:, rows])

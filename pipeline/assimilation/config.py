@@ -1,0 +1,86 @@
+"""The config of `implicitda assimilate`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from implicitda.models.errors import require
+from implicitda.models.model import Model
+from implicitda.pipeline.config.filter_spec import FilterSpec
+from implicitda.pipeline.config.limits import Seed
+from implicitda.pipeline.config.model_spec import ModelSpec
+from implicitda.pipeline.config.source import Config
+from implicitda.pipeline.config.text import read_toml
+from implicitda.pipeline.config.validation import Section, validate, within
+from implicitda.pipeline.reading.options import DataOptions
+
+if TYPE_CHECKING:
+    from implicitda.pipeline.assimilation.schedule import Placed
+
+
+class _AssimilationFile(Section):
+    seed: Seed = 0
+    model: dict[str, Any]
+    filters: list[dict[str, Any]]
+    data: dict[str, Any]
+    # For `implicitda fit`, so that one file serves both.
+    fit: Any = None
+    search: Any = None
+    mcmc: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Assimilation:
+    name: str
+    seed: int
+    spec: ModelSpec
+    model: Model
+    filter: FilterSpec
+    data: DataOptions
+
+    def read(self, files: Sequence[Path]) -> "Placed":
+        # pandas is slower to import than a config is to check.
+        from implicitda.pipeline.assimilation.clock import Clock, is_number
+        from implicitda.pipeline.assimilation.schedule import place_rows
+        from implicitda.pipeline.reading.files import read_series
+
+        data = self.data
+        if is_number(data.start):
+            with within(f"{self.name}: [data]"):
+                Clock.of(data.start, data.step)
+        series = read_series(files, data, not is_number(data.start))
+        with within(f"{self.name}: [data]"):
+            clock = Clock.of(data.start, data.step, series.times)
+        return place_rows(self.model, series, clock, data.round_times, data.forecast)
+
+    def resolved(self) -> dict[str, Any]:
+        return {
+            "seed": self.seed,
+            "model": {"name": self.spec.plugin.name, **self.spec.parameters},
+            "filters": [{"name": self.filter.plugin.name, **self.filter.options}],
+            "data": self.data.recorded(),
+        }
+
+
+def load_assimilation(path: Path) -> Assimilation:
+    return as_assimilation(Config(str(path), read_toml(path), path.absolute().parent))
+
+
+def as_assimilation(config: Config, spec: ModelSpec | None = None) -> Assimilation:
+    """`spec` stands in for the config's model."""
+    with within(config.name):
+        file = validate(_AssimilationFile, config.values)
+        with within("[data]"):
+            data = DataOptions.of(file.data)
+        with within("[[filters]]"):
+            tables = (FilterSpec.from_table(each, config.folder) for each in file.filters)
+            filters = [each for table in tables for each in table]
+            require(len(filters) == 1, "one filter runs on data; give one entry, with no lists")
+        with within("[model]"):
+            spec = spec or ModelSpec.from_table(file.model, config.folder)
+            model = spec.build()
+        filters[0].build().check_fits(model)
+        if data.smooths:
+            filters[0].build().check_smooths(data.lag)
+    return Assimilation(config.name, file.seed, spec, model, filters[0], data)

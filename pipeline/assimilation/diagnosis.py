@@ -1,0 +1,161 @@
+"""What a user is told when an assimilation should not be trusted."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from implicitda.filters.base import Filter
+from implicitda.filters.bases.inflating import Inflating
+from implicitda.filters.bases.particle import ParticleFilter
+from implicitda.models.arrays import Array, Indices, Mask
+from implicitda.models.errors import printable
+from implicitda.pipeline.assimilation.replicates import Scatter
+from implicitda.pipeline.consistency import Episode, wild_values
+from implicitda.pipeline.reading.series import show_time
+
+_LISTED = 5
+_COLLAPSED = 0.01
+_CHANCE = 1e-4
+
+
+class CollapseWarning(UserWarning):
+    """Nearly all the weight fell on a few particles, so the reported spread is too small."""
+
+
+class InconsistencyWarning(UserWarning):
+    """The data contradict the filter's own forecast and spread, for a time or in one value."""
+
+
+class LostParticlesWarning(UserWarning):
+    """Some particles blew up and were dropped, so the estimate leaves out what they stood for."""
+
+
+def diagnose(
+    result: xr.Dataset,
+    filter: Filter,
+    sustained: list[Episode],
+    collapsed: Mask,
+    names: Sequence[str],
+) -> Iterator[Warning]:
+    """`names` are those of the observed components."""
+    times, innovations = result["time"].to_numpy(), result["innovation"].to_numpy()
+    rejected, lost = result["rejected"].to_numpy(), result["lost"].to_numpy()
+
+    def when(mask: Mask) -> str:
+        return _listed(map(show_time, times[mask]))
+
+    if sustained:
+        stretches = (
+            f"from {show_time(times[each.first])} to {show_time(times[each.last])}, where the "
+            f"innovations are {np.sqrt(each.level):.2g} times as large as it expects"
+            for each in sustained
+        )
+        yield InconsistencyWarning(
+            f"the data contradict the filter {_listed(stretches, '; ')}. Do not trust its "
+            f"estimates or their spread there. {_remedies(filter)}"
+        )
+    if (restarted := result["restarted"].to_numpy()).any():
+        yield InconsistencyWarning(
+            f"the filter had lost the data, and widened its spread to find them again, at time "
+            f"{when(restarted)}; the few estimates before that are wrong. If it happens often, "
+            "look at the model and at observation_covariance"
+        )
+    if wild := describe_wild(np.where(rejected, np.nan, innovations), times, names, sustained):
+        yield InconsistencyWarning(wild)
+    if rejected.any():
+        rows, components = np.nonzero(rejected)
+        yield InconsistencyWarning(
+            f"outlier_threshold rejected {len(rows):,} of {np.isfinite(innovations).sum():,} "
+            f"values, which `rejected` marks: "
+            + _values(innovations, times, names, rows, components)
+        )
+    if collapsed.any():
+        yield CollapseWarning(
+            f"the weights collapsed at {collapsed.sum()} of {len(times)} times ({when(collapsed)})"
+            ", so the spread is too small there; look for outliers or too small an "
+            "observation_covariance, or use more particles"
+        )
+    if "smoothed_std" in result:
+        spread, smoothed = result["std"].to_numpy(), result["smoothed_std"].to_numpy()
+        is_point = (smoothed <= _COLLAPSED * spread).all(axis=1) & spread.any(axis=1)
+        if is_point.any() and isinstance(filter, ParticleFilter):
+            yield CollapseWarning(
+                f"the smoother has only one path left at {is_point.sum()} of {len(times)} times "
+                f"({when(is_point)}), so its spread is too small; set lag, or use more particles"
+            )
+    if lost.any():
+        yield LostParticlesWarning(
+            f"{lost.sum():,} particles blew up and were lost, at time {when(lost > 0)}; the "
+            "estimates rest on the others. Shorten the model's step, or narrow its prior or noise"
+        )
+
+
+def diagnose_scatter(scatter: Scatter, times: NDArray[Any]) -> Iterator[Warning]:
+    """A chi-squared test of the readings that were averaged, at each time and over all."""
+    from scipy.special import chdtrc
+
+    rows = np.flatnonzero(scatter.degrees)
+    squares, degrees = scatter.squares[rows], scatter.degrees[rows]
+    chances = chdtrc(degrees, squares) * len(rows)
+    is_wide = rows.size and chdtrc(degrees.sum(), squares.sum()) < _CHANCE
+    if (chances < _CHANCE).any() or (is_wide and squares.sum() > 2 * degrees.sum()):
+        worst = int(np.argmax(squares / degrees))
+        yield InconsistencyWarning(
+            f"readings of one time differ by more than their errors allow, at worst "
+            f"{np.sqrt(squares[worst] / degrees[worst]):.3g} times as much, at time "
+            f"{show_time(times[rows[worst]])}; so the spread is too small. They may be of "
+            "different things, or observation_covariance too small"
+        )
+
+
+def component_names(names: Sequence[str], size: int) -> list[str]:
+    """Each component's number, with its name if `names` has one for each."""
+    known = names if len(names) == size else [""] * size
+    return [
+        f"component {index}" + f" ({printable(name)})" * (name not in ("", str(index)))
+        for index, name in enumerate(known)
+    ]
+
+
+def describe_wild(
+    innovations: Array, times: NDArray[Any], names: Sequence[str], sustained: Sequence[Episode] = ()
+) -> str:
+    """The single values that chance does not explain; empty if there are none."""
+    rows, components = wild_values(innovations, sustained)
+    advice = ". If that is an outlier, mark it as missing, or set the filter's outlier_threshold"
+    return _values(innovations, times, names, rows, components) + advice if rows.size else ""
+
+
+def _values(
+    innovations: Array, times: NDArray[Any], names: Sequence[str], rows: Indices, columns: Indices
+) -> str:
+    described = (
+        f"{names[column]} at time {show_time(times[row])} is "
+        f"{abs(innovations[row, column]):.3g} standard deviations from its forecast"
+        for row, column in zip(rows, columns, strict=True)
+    )
+    return _listed(described, "; ")
+
+
+def _remedies(filter: Filter) -> str:
+    causes = (
+        "observation_covariance or the model's noise may be too small, or the model, its prior, or "
+        "the data's units or times may be wrong"
+    )
+    if isinstance(filter, Inflating) and filter.inflation == "auto":
+        more = "more particles" if "particles" in type(filter).model_fields else "implicit-mixture"
+        return f"Likely causes: {causes}. Check those first, then try {more}"
+    remedy = 'inflation = "auto"' if isinstance(filter, Inflating) else "more particles"
+    return (
+        f"Likely causes: the filter has lost the truth, for which try {remedy}, or "
+        f"implicit-mixture at its defaults. Or {causes}"
+    )
+
+
+def _listed(items: Iterable[str], mark: str = ", ") -> str:
+    first = list(islice(items, _LISTED + 1))
+    return mark.join(first[:_LISTED] + ["..."] * (len(first) > _LISTED))

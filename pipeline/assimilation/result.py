@@ -1,0 +1,107 @@
+"""A run's estimates as a labelled Dataset, with the warnings that go with them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from implicitda.filters.belief import DivergenceError
+from implicitda.pipeline.assimilation.diagnosis import (
+    component_names,
+    describe_wild,
+    diagnose,
+    diagnose_scatter,
+)
+from implicitda.pipeline.assimilation.run import Run
+from implicitda.pipeline.consistency import episodes
+from implicitda.pipeline.reading.series import show_time
+from implicitda.pipeline.store.layout import labels, map_coordinates
+
+_BY_STATE = ("mean", "std", "smoothed_mean", "smoothed_std")
+_BY_TIME = (
+    *("ess", "log_likelihood", "iterations", "lost"),
+    *("innovation_statistic", "inflation", "restarted"),
+)
+_FOLDS = {
+    **dict.fromkeys(("log_likelihood", "iterations", "lost"), "sum"),
+    **dict.fromkeys(("restarted", "inconsistent", "rejected"), "any"),
+    **dict.fromkeys(("observations", "innovation_statistic"), "mean"),
+    **dict.fromkeys(("innovation", "errors"), "first"),
+}
+
+
+def result_of(
+    run: Run, advance: Callable[[int, int], None] | None = None
+) -> tuple[xr.Dataset, list[Warning]]:
+    """It finishes `run`."""
+    called = component_names(run.planned.names, run.model.observation_size)
+    try:
+        run.finish(advance)
+    except DivergenceError as error:
+        raise _explained(error, run, called) from None
+    planned, columns = run.planned, run.columns
+    if planned.scatter:
+        columns["log_likelihood"] = columns["log_likelihood"] + planned.scatter.log_likelihood
+    sustained = episodes(columns["innovation_statistic"], columns["degrees"])
+    inconsistent = np.zeros(run.done, dtype=bool)
+    for episode in sustained:
+        inconsistent[episode.first : episode.last + 1] = True
+    result = xr.Dataset(
+        {
+            **{name: (("time", "state"), columns[name]) for name in _BY_STATE if name in columns},
+            **{name: ("time", columns[name]) for name in _BY_TIME},
+            "inconsistent": ("time", inconsistent),
+            "observations": (("time", "component"), planned.values),
+            **{name: (("time", "component"), columns[name]) for name in ("innovation", "rejected")},
+        },
+        coords=_coordinates(run),
+    )
+    if planned.errors is not None:
+        result["errors"] = ("time", "component"), planned.errors
+    if planned.inputs is not None:
+        result["inputs"] = ("time", "input"), planned.inputs
+    doubts = list(diagnose(result, run.filter, sustained, columns["collapsed"], called))
+    if planned.scatter:
+        doubts += diagnose_scatter(planned.scatter, planned.times)
+    return _one_row_a_time(result, planned.steps), doubts
+
+
+def _one_row_a_time(result: xr.Dataset, steps: NDArray[Any]) -> xr.Dataset:
+    """Readings that were taken in one by one give the estimate that follows the last of them."""
+    if np.diff(steps).all():
+        return result
+    is_first = np.diff(steps, prepend=-1) != 0
+    folded = result.isel(time=np.roll(is_first, -1))
+    for name, how in _FOLDS.items():
+        if name in result:
+            table = pd.DataFrame(result[name].to_numpy()).groupby(is_first.cumsum()).agg(how)
+            folded[name] = folded[name].copy(data=table.to_numpy().reshape(folded[name].shape))
+    return folded
+
+
+def _explained(error: DivergenceError, run: Run, names: Sequence[str]) -> DivergenceError:
+    times, columns = run.planned.times, run.columns
+    row = min(run.done + run.filter.observations_per_window, len(times)) - 1
+    failure = DivergenceError.at(error.step, show_time(times[row]), error.cause, run.model)
+    used = np.where(columns["rejected"], np.nan, columns["innovation"])
+    if wild := describe_wild(used, times, names):
+        failure.args = (f"{failure}. Before that, {wild}",)
+    return failure
+
+
+def _coordinates(run: Run) -> dict[str, Any]:
+    model, planned = run.model, run.planned
+    fields = [field.name for field in model.fields for _ in range(field.size)]
+    return {
+        "time": planned.times,
+        "step": ("time", run.columns["step"]),
+        "is_forecast": ("time", np.arange(run.done) >= run.done - planned.forecast),
+        "state": labels(model.variables),
+        "field": ("state", labels(fields)),
+        "position": ("state", np.hstack([field.coordinates for field in model.fields])),
+        **{name: ("state", values) for name, values in map_coordinates(model).items()},
+        "component": np.arange(model.observation_size),
+    }
