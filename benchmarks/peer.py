@@ -1,4 +1,4 @@
-"""Running a script beside DAPPER, in an environment of its own."""
+"""Running a script beside a peer, in an environment of its own."""
 
 import os
 from pathlib import Path
@@ -8,9 +8,13 @@ from implicitda.flows.environment import ONE_THREAD
 DAPPER = "dapper==1.7.1"
 
 
-def dapper_command(script: str, *arguments: object) -> list[str]:
-    command = ["uv", "run", "-q", "--no-project", "--isolated", "--with", DAPPER]
+def peer_command(package: str, script: str, *arguments: object) -> list[str]:
+    command = ["uv", "run", "-q", "--no-project", "--isolated", "--with", package]
     return [*command, str(Path(__file__).with_name(script)), *map(str, arguments)]
+
+
+def dapper_command(script: str, *arguments: object) -> list[str]:
+    return peer_command(DAPPER, script, *arguments)
 
 
 def dapper_environment() -> dict[str, str]:

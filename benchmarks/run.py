@@ -9,11 +9,13 @@ import argparse
 import tempfile
 from pathlib import Path
 
+import ablation
 import fitting
 import kills
 import large
 import linear
 import local
+import loop
 import members
 import other_models
 import paper
@@ -47,6 +49,8 @@ def main() -> None:
             "reading": lambda: reading.main(scratch),
             "members": members.main,
             "linear": linear.main,
+            "loop": lambda: loop.main(scratch),
+            "ablation": lambda: ablation.write(options.out or Path("results/ablation")),
             "kills": lambda: kills.kill_and_resume(scratch, options.kills),
         }
         if unknown := set(options.parts) - set(parts):

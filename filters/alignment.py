@@ -1,79 +1,62 @@
-"""Observations as users hand them over, checked and placed on the model's steps."""
+"""Aligning observations: checking what users hand over, and placing it on the model's steps."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from math import ceil
 from typing import Any
 
 import numpy as np
 
 from implicitda.filters.belief import Observation
-from implicitda.models.arrays import Array, as_vector
+from implicitda.models.arrays import Array, Indices, as_vector
 from implicitda.models.errors import InputError, require, unknown
 from implicitda.models.model import Model
 
 # In steps: a time that is this near to one is on it.
 _ROUNDING = 1e-9
 _MOST_STEPS = 100_000_000
+_KEYS = ("values", "step", "time", "errors", "inputs")
 
 
 @dataclass(frozen=True, eq=False)
-class Arrival:
-    values: Any = None
-    step: Any = None
-    time: Any = None
-    errors: Any = None
-    inputs: Any = None
+class Observed:
+    """Checked `values` and `errors` `(rows, k)` and `inputs`, at `steps`, whole or not."""
 
-    @classmethod
-    def of(cls, given: Any) -> "Arrival":
-        if not isinstance(given, Mapping):
-            step, values = given
-            return cls(values, step)
-        names = [each.name for each in fields(cls)]
-        for name in given:
-            require(name in names, unknown("key of an observation", name, names))
-        return cls(**given)
-
-
-@dataclass(frozen=True, eq=False)
-class Place:
-    """How far a run has come. It has a `time` once it has left the grid."""
-
-    step: int = 0
-    time: float | None = None
+    steps: Indices | Array
+    values: Array
+    errors: Array | None = None
     inputs: Array | None = None
 
-    def time_on(self, model: Model) -> float:
-        return self.step * model.time_step if self.time is None else self.time
+    def rows(self, model: Model, before: Observation, first: int = 0) -> Iterator[Observation]:
+        """From row `first` on."""
+        is_exact = self.steps.dtype.kind == "f"
+        for row, step in enumerate(self.steps[first:].tolist(), first):
+            errors = None if self.errors is None else self.errors[row]
+            inputs = None if self.inputs is None else self.inputs[row]
+            step, time = (
+                _place(model, before, None, step * model.time_step) if is_exact else (step, None)
+            )
+            yield (before := Observation(step, self.values[row], errors, time, inputs))
 
 
-def placed(
-    model: Model, start: Place, arrivals: Sequence[Arrival]
-) -> tuple[list[Observation], list[Place]]:
-    """The observations of one window, and the place of each."""
-    places = [start]
-    for arrival in arrivals:
-        places.append(_next_place(model, places[-1], arrival, may_stay=len(places) == 1))
-    has_times = any(each.time is not None for each in places)
-    # Before any inputs are given, the first ones hold.
-    first = next((each.inputs for each in places if each.inputs is not None), None)
-    observations = []
-    for arrival, before, after in zip(arrivals, places, places[1:], strict=False):
-        count, times, inputs = after.step - before.step, None, None
-        if has_times:
-            times = np.linspace(before.time_on(model), after.time_on(model), count + 1)
-        if first is not None:
-            held, new = (first if each.inputs is None else each.inputs for each in (before, after))
-            inputs = np.vstack([np.tile(held, (count, 1)), new])
-        values = _numbers(model, arrival.values, f"the observation at step {after.step}")
-        errors = None if arrival.errors is None else _errors(model, arrival.errors, after.step)
-        observations.append(Observation(after.step, values, errors, times, inputs))
-    return observations, places[1:]
+def aligned(model: Model, before: Observation, rows: Iterable[Any]) -> Iterator[Observation]:
+    """Each of `rows` is a pair of a step and values, or a mapping of `_KEYS`."""
+    for given in rows:
+        if not isinstance(given, Mapping):
+            step, values = given
+            given = {"step": step, "values": values}
+        if others := given.keys() - _KEYS:
+            raise InputError(unknown("key of an observation", others.pop(), _KEYS))
+        values, step, time, errors, inputs = map(given.get, _KEYS)
+        step, time = _place(model, before, step, time)
+        values = _numbers(model, values, f"the observation at step {step}")
+        errors = None if errors is None else _errors(model, errors, step)
+        inputs = before.inputs if inputs is None else _inputs(model, inputs, step)
+        yield (before := Observation(step, values, errors, time, inputs))
 
 
-def _next_place(model: Model, before: Place, arrival: Arrival, may_stay: bool) -> Place:
-    step, time, now = arrival.step, arrival.time, before.time_on(model)
+def _place(model: Model, before: Observation, step: Any, time: Any) -> tuple[int, float | None]:
+    now, asked = before.time_on(model), time
     if time is None:
         step = before.step + 1 if step is None else step
         require(step == int(step), f"step must be a whole number, not {step}")
@@ -84,7 +67,7 @@ def _next_place(model: Model, before: Place, arrival: Arrival, may_stay: bool) -
         require(np.isfinite(time), f"time must be finite, not {time}")
         elapsed = (time - now) / model.time_step
         require(
-            elapsed > (-_ROUNDING if may_stay else _ROUNDING),
+            elapsed > -_ROUNDING,
             f"time {time:g} is too early; go on from time {now:g}",
         )
         if model.takes_any_step:
@@ -97,21 +80,24 @@ def _next_place(model: Model, before: Place, arrival: Arrival, may_stay: bool) -
                 "its step a parameter dt to let it go to any time",
             )
             step, time = before.step + round(elapsed), None
-        require(step - before.step <= _MOST_STEPS, f"time {arrival.time:g} is too far ahead")
-    earliest = before.step + (not may_stay)
-    require(step >= earliest, f"step {step} is too early; go on from step {earliest}")
-    if arrival.inputs is None:
-        return Place(int(step), time, before.inputs)
+        require(step - before.step <= _MOST_STEPS, f"time {asked:g} is too far ahead")
+    require(step >= before.step, f"step {step} is too early; go on from step {before.step}")
+    return int(step), time
+
+
+def _inputs(model: Model, given: Any, step: int) -> Array:
     usual = model.timeline.at_time(0.0).inputs
     if usual is None:
         raise InputError("this model takes no inputs; give Model its usual ones, as inputs=[0.0]")
-    return Place(int(step), time, as_vector(f"inputs at step {step}", arrival.inputs, usual.size))
+    return as_vector(f"inputs at step {step}", given, usual.size)
 
 
 def _numbers(model: Model, given: Any, name: str) -> Array:
     """A whole row may be one None or NaN, and a short one is filled up if the model allows it."""
     try:
-        vector: Array = np.ma.filled(np.ma.array(given, dtype=np.float64, ndmin=1), np.nan)
+        if type(given) is not np.ndarray:
+            given = np.ma.filled(np.ma.array(given, dtype=np.float64), np.nan)
+        vector: Array = np.array(given, dtype=np.float64, ndmin=1)
     except (TypeError, ValueError):
         raise InputError(f"{name} must hold numbers") from None
     size = model.observation_size

@@ -1,8 +1,8 @@
 """What a filter is: immutable options, a first belief, and an update."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Annotated, Any, ClassVar
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WrapValidator
@@ -46,13 +46,13 @@ class Filter(BaseModel):
     """Subclass this for a filter of your own. Its fields are its options in a study file.
 
     With `outlier_threshold`, a value that is further from its forecast than so many deviations is
-    rejected, and treated as missing.
+    rejected, and treated as missing. Set `smooths = True` if `update` gives each estimate a `Link`.
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     minimises: ClassVar[bool] = False
-    _smooths: ClassVar[bool] = False
+    smooths: ClassVar[bool] = False
     _linearises: ClassVar[bool] = False
     _reruns: ClassVar[bool] = False
     _needs_gaussian_errors: ClassVar[bool] = False
@@ -66,6 +66,13 @@ class Filter(BaseModel):
     @abstractmethod
     def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
         """Carry `belief` through `window`, and return an estimate for each of its observations."""
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """Without the parts that were built from the earlier options."""
+        copied = super().model_copy(update=update, deep=deep)
+        for name in ("_cycle", "_laplace", "_parts"):
+            vars(copied).pop(name, None)
+        return copied
 
     @property
     def ensemble_size(self) -> int:
@@ -145,7 +152,7 @@ class Filter(BaseModel):
 
     def check_smooths(self, lag: int | None) -> None:
         require(
-            self._smooths,
+            self.smooths,
             f"{type(self).__name__} does not say how its estimates follow from each other, so it "
             "cannot smooth; use kalman, implicit-mixture, enkf or a particle filter",
         )

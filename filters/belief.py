@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from implicitda.models.arrays import Array, Mask
+from implicitda.filters.saveable import saveable
+from implicitda.models.arrays import Array, Mask, deviations, less_row
 from implicitda.models.model import Model
 from implicitda.models.parts import runs_a_program
+from implicitda.models.records import cached
 
 
 class DivergenceError(RuntimeError):
@@ -31,21 +33,25 @@ class DivergenceError(RuntimeError):
         return error
 
 
-@dataclass(frozen=True, eq=False)
-class Observation:
+@saveable
+class Observation(NamedTuple):
     """`values` `(k,)` seen after `step` model steps. NaN means missing; all NaN is a forecast.
 
-    `errors` `(k,)` replace the model's standard deviations. `times` and `inputs`, if they are set,
-    have a row for each step since the observation before, and one more for this one.
+    `errors` `(k,)` replace the model's standard deviations. It has a `time` once the run has left
+    the model's grid, and `inputs`, which hold from here on, once any have been given.
     """
 
     step: int
     values: Array
     errors: Array | None = None
-    times: Array | None = None
+    time: float | None = None
     inputs: Array | None = None
 
+    def time_on(self, model: Model) -> float:
+        return self.step * model.time_step if self.time is None else self.time
 
+
+@saveable
 @dataclass(frozen=True, eq=False)
 class Belief:
     """A distribution of the state: weighted points, or weighted Gaussians around them.
@@ -70,42 +76,48 @@ class Belief:
         prior = model.prior.moments
         return cls.equally_weighted(prior.typical[None], prior.rows.dense[None])
 
-    @cached_property
+    @property
     def support(self) -> "Belief":
         """The components that have weight. The others may hold anything, even NaN."""
-        alive = self.weights > 0
-        factors = self.factors
-        if factors is not None and not alive.all():
-            factors = factors[alive]
-        return Belief(
-            self.centres if alive.all() else self.centres[alive], self.weights[alive], factors
-        )
+        return self._living or self
 
-    @cached_property
+    @cached
+    def _living(self) -> "Belief | None":
+        if len(self.weights) == 1 or self.weights.min() > 0:
+            return None
+        alive = self.weights > 0
+        factors = None if self.factors is None else self.factors[alive]
+        return Belief(self.centres[alive], self.weights[alive], factors)
+
+    @cached
     def mean(self) -> Array:
         """`(m,)`."""
-        return self.support.weights @ self.support.centres
+        live = self.support
+        mean: Array = live.weights.dot(live.centres)
+        return mean
 
-    @cached_property
+    @cached
     def std(self) -> Array:
         """Each variable's standard deviation, `(m,)`."""
-        live = self.support
-        squares = live.centres - self.mean
+        live, factors = self.support, self.support.factors
+        if factors is not None and len(factors) == 1:
+            return deviations(factors[0])
+        squares = less_row(live.centres, self.mean)
         squares *= squares
-        if live.factors is not None:
-            squares += np.einsum("nrm,nrm->nm", live.factors, live.factors)
-        std: Array = np.sqrt(live.weights @ squares)
+        if factors is not None:
+            squares += np.einsum("nrm,nrm->nm", factors, factors)
+        std: Array = np.sqrt(live.weights.dot(squares))
         return std
 
-    @property
+    @cached
     def effective_size(self) -> float:
         """How many equally weighted components these are worth."""
-        return float(1 / (self.weights @ self.weights))
+        return float(1 / self.weights.dot(self.weights))
 
     def factor(self) -> Array:
         """Rows whose Gram matrix is the covariance of the whole distribution."""
         live = self.support
-        rows = (live.centres - self.mean)[:, None]
+        rows = less_row(live.centres, self.mean)[:, None]
         if live.factors is not None:
             rows = np.concatenate([rows, live.factors], axis=1)
         count, rank, size = rows.shape
@@ -140,6 +152,7 @@ class Link:
 
     @classmethod
     def of_members(cls, earlier: Array, later: Array) -> "Link":
+        """For an ensemble, whose member j went from `earlier[j]` to `later[j]`."""
         return cls(Belief.equally_weighted(earlier), Belief.equally_weighted(later))
 
     @classmethod
@@ -155,8 +168,7 @@ class Link:
         return [cls(origin, beliefs[0], widening, is_sample), *inner]
 
 
-@dataclass(frozen=True, eq=False)
-class Innovation:
+class Innovation(NamedTuple):
     """An observation less the filter's forecast of it, measured by their combined spread.
 
     `standardised` `(k,)` has each component in its own deviations, and NaN for the missing.

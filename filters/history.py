@@ -1,11 +1,20 @@
 """How the built-in filters differ from earlier releases, so that a stored run keeps its meaning."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from implicitda.filters.base import Filter
+from implicitda.filters.bases.local import LocalState
+from implicitda.filters.belief import Observation
+from implicitda.filters.local.segments import Segment
 from implicitda.filters.mixture import ImplicitMixture
+from implicitda.filters.tuning.advection import Travel
+from implicitda.filters.tuning.cycle import CycleState
+from implicitda.filters.tuning.inflation import InflationState
+from implicitda.filters.tuning.restart import Climate
 
 
 @dataclass(frozen=True)
@@ -28,3 +37,19 @@ HISTORIES: dict[type[Filter], History] = {
 def history(kind: type[Filter]) -> History:
     """A user's subclass shares the history of the filter that it extends."""
     return next((HISTORIES[each] for each in kind.__mro__ if each in HISTORIES), History())
+
+
+def _tuning(**old: Any) -> CycleState:
+    inflation = InflationState(old["level"], old["doubt"], old["bias"], old["shrinkage"])
+    names = "usual", "scatter", "is_uncertain", "windows", "evidence"
+    return CycleState(old["is_linear"], inflation, Climate(*(old[each] for each in names)))
+
+
+EARLIER_RECORDS: dict[str, Callable[..., Any]] = {
+    "Place": lambda **old: Observation(values=np.zeros(0), **old),
+    "Tuning": _tuning,
+    "Learnt": lambda drift, legs, **old: LocalState(travel=drift, segments=legs, **old),
+    "Drift": Travel,
+    "Leg": Segment,
+}
+"""What version 1 of saved streams and checkpoints holds, and how it is built today."""

@@ -18,23 +18,19 @@ from typing import ClassVar
 import numpy as np
 
 from implicitda.filters.base import MAX_ENSEMBLE_NUMBERS, Count
-from implicitda.filters.bases.local import Cycle, Learnt, LocalEnsemble, Outcome
+from implicitda.filters.bases.local import LocalEnsemble, LocalState, Outcome, Prediction
 from implicitda.filters.bases.options import explained
 from implicitda.filters.local.domains import Domains, Nearby
 from implicitda.filters.local.segments import Segment
 from implicitda.filters.local.weights import Problem, Residuals, Weights
+from implicitda.filters.tuning.advection import Advection
+from implicitda.filters.tuning.local import UNLIMITED, TrustRegion
+from implicitda.filters.tuning.part import Choice, chosen
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 from implicitda.models.errors import require
 from implicitda.models.model import Model
 
-# For the square of a step in deviations of the posterior, for each direction that the data decide:
-# below which all is converged, around which a domain is not trusted, and past which the lag ends.
-_CONVERGED, _DOUBTFUL, _ASTRAY = 0.1, 2.0, 0.15
-# The longest step, in anomalies of a member, and the widest prior with which the model is run.
-_LONGEST_STEP, _WIDEST_RUN = 0.7, 4.0
-# Members that are narrower than this, beside the prior, mostly show their neighbours' weights.
-_NARROWEST_RUN = 0.2
 # A run has blown up if it is this many times the size of the forecast.
 _BLOWN_UP = 3.0
 
@@ -50,14 +46,14 @@ class _Iterate:
     left: Array
     damping: Array
 
-    def next_run(self) -> Weights:
+    def next_run(self, region: TrustRegion) -> Weights:
         """A domain whose steps do not shrink takes less of them."""
-        wanted = self.problem.solved(np.minimum(self.inflation, _WIDEST_RUN))
+        wanted = self.problem.solved(np.minimum(self.inflation, region.widest_run))
         origin = 0.0 if self.ran is None else self.ran.centre
         step = wanted.centre - origin
         lengths = np.linalg.norm(step, axis=1) / np.sqrt(step.shape[1] - 1)
-        shares = self.damping * _LONGEST_STEP / np.maximum(lengths, _LONGEST_STEP)
-        along = np.maximum(wanted.along, _NARROWEST_RUN)
+        shares = self.damping * np.fmin(region.longest_step / lengths, 1.0)
+        along = np.maximum(wanted.along, region.narrowest_run)
         return replace(wanted, centre=origin + shares[:, None] * step, along=along)
 
     def finished(self, anomalies: Array) -> Array:
@@ -78,6 +74,8 @@ class ImplicitEnsemble(LocalEnsemble):
 
     lag: Count = 2
     max_iterations: Count = 8
+    advection: Choice[Advection] = None
+    trust_region: Choice[TrustRegion] = None
 
     def _forecast(
         self, window: Window, members: Array, rng: np.random.Generator
@@ -99,44 +97,49 @@ class ImplicitEnsemble(LocalEnsemble):
         segment = Segment.of(window, members, forcing)
         return segment, states if model.noise_depends_on_state else segment.run(model)
 
-    def _analyse(self, cycle: Cycle) -> tuple[Outcome, Learnt]:
+    def _analyse(self, prediction: Prediction) -> Outcome:
+        state, domains, window = prediction.state, prediction.domains, prediction.window
+        region = chosen(self.trust_region, TrustRegion, True) or TrustRegion(**UNLIMITED)
         # The latest segment comes first, here and in the stacked fields.
-        segments, domains, advection = (
-            (cycle.segment, *cycle.learnt.segments),
-            cycle.domains,
-            cycle.learnt.advection,
-        )
-        steps = sum(each.length for each in segments)
-        nearby = cycle.nearby(advection.shift(domains, steps))
-        prior = _Fields.of(Segment.stacked(cycle.members, segments))
-        if nearby[0] is not None:
-            start, response = prior.anomalies[:, -segments[-1].width], cycle.residuals.response
-            advection = advection.after(domains, nearby[0], cycle.places, start, response, steps)
-        iterates = self._linearised(cycle.learnt, cycle.residuals, nearby, [None] * len(nearby))
+        segments = (prediction.segment, *state.segments)
+        prior = _Fields.of(Segment.stacked(prediction.members, segments))
+        nearby, state = self._upstream(prediction, segments, prior)
+        iterates = self._linearised(state, prediction.residuals, nearby, [None] * len(nearby))
         plain = fields = prior.finished(domains, iterates)
-        ran, count = None, 0
-        while count < self.max_iterations and not (count and _most_left(iterates) < _CONVERGED):
-            runs = [each.next_run() for each in iterates]
-            if (again := _run_again(cycle, segments, prior.sampled(domains, runs))) is None:
+        ran, count, left = None, 0, np.inf
+        while count < self.max_iterations and not left < region.converged:
+            runs = [each.next_run(region) for each in iterates]
+            if (again := _run_again(prediction, segments, prior.sampled(domains, runs))) is None:
                 break
             ran, residuals = again
-            iterates, count = (
-                self._linearised(cycle.learnt, residuals, nearby, iterates, runs),
-                count + 1,
-            )
+            iterates = self._linearised(state, residuals, nearby, iterates, runs)
+            count, left = count + 1, _most_left(iterates)
         if ran is not None:
             fields = _Fields.of(ran).finished(domains, iterates)
             # Where F has no minimum in reach, the regression on the forecast is the safer guess.
-            trust = domains.blended(1 / (1 + (each.left / _DOUBTFUL) ** 2) for each in iterates)
+            trust = domains.blended(1 / (1 + (e.left / region.doubtful) ** 2) for e in iterates)
             fields -= plain
             fields *= trust[:, None, None]
             fields += plain
-        kept = (
-            segments[: self.lag - 1] if ran is not None and _most_left(iterates) < _ASTRAY else ()
+        kept = segments[: self.lag - 1] if left < region.astray else ()
+        width = 1 + max(sum(each.width for each in kept), window.wants_links)
+        inflations = [each.inflation for each in iterates]
+        return Outcome(fields[:, :width].copy(), inflations, state._replace(segments=kept), count)
+
+    def _upstream(
+        self, prediction: Prediction, segments: Sequence[Segment], prior: "_Fields"
+    ) -> tuple[Sequence[Nearby | None], LocalState]:
+        """The observations that speak of each domain at the lag's start."""
+        state, domains = prediction.state, prediction.domains
+        advection, steps = chosen(self.advection, Advection, True), sum(e.length for e in segments)
+        nearby = prediction.nearby(
+            advection.shift(state.travel, domains, steps) if advection else 0.0
         )
-        width = 1 + max(sum(each.width for each in kept), cycle.window.wants_links)
-        outcome = Outcome(fields[:, :width].copy(), [each.inflation for each in iterates], count)
-        return outcome, replace(cycle.learnt, advection=advection, segments=kept)
+        if advection and nearby[0] is not None:
+            start, response = prior.anomalies[:, -segments[-1].width], prediction.residuals.response
+            given = domains, nearby[0], prediction.places, start, response, steps
+            state = state._replace(travel=advection.learn(state.travel, *given))
+        return nearby, state
 
     def work(self, model: Model, gap: int) -> tuple[float, float]:
         runs = 1 + 3 * self.lag
@@ -147,7 +150,7 @@ class ImplicitEnsemble(LocalEnsemble):
 
     def _linearised(
         self,
-        learnt: Learnt,
+        state: LocalState,
         residuals: Residuals,
         nearby: Sequence[Nearby | None],
         earlier: Sequence[_Iterate | None],
@@ -156,7 +159,7 @@ class ImplicitEnsemble(LocalEnsemble):
         found = []
         for index, (near, before) in enumerate(zip(nearby, earlier, strict=True)):
             ran = runs[index] if runs else None
-            problem, inflation = self._posed(Problem.of(residuals, near, ran), learnt)
+            problem, inflation = self._posed(Problem.of(residuals, near, ran), state)
             best = problem.solved(inflation)
             step = best.centre - (0.0 if ran is None else ran.centre)
             left = problem.square(step, inflation) / np.maximum(problem.degrees, 1.0)
@@ -203,19 +206,19 @@ class _Fields:
 
 
 def _run_again(
-    cycle: Cycle, segments: Sequence[Segment], fields: Array
+    prediction: Prediction, segments: Sequence[Segment], fields: Array
 ) -> tuple[Array, Residuals] | None:
     """`fields` with the states that follow from their start and noise; None if those blow up."""
-    likelihood, column = cycle.window.likelihoods[0], fields.shape[1]
+    likelihood, column = prediction.window.likelihoods[0], fields.shape[1]
     members = fields[:, -segments[-1].width].T.copy()
     for segment in segments[::-1]:
         column -= segment.width
         fields[:, column] = members.T
         forcing = fields[:, column + 1 : column + segment.width].transpose(1, 2, 0)
-        members = replace(segment, members=members, forcing=forcing).run(cycle.window.model)
+        members = replace(segment, members=members, forcing=forcing).run(prediction.window.model)
     fields[:, 0] = members.T
     residuals = likelihood.ensemble_residuals(members)
-    reach = _BLOWN_UP * (np.abs(cycle.members).max() + np.ptp(cycle.members))
+    reach = _BLOWN_UP * (np.abs(prediction.members).max() + np.ptp(prediction.members))
     if not (np.abs(members).max() <= reach and np.isfinite(residuals.sum())):
         return None
     return fields, Residuals.of(residuals, likelihood.present)

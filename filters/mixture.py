@@ -13,32 +13,25 @@ With one particle this is an iterated reduced-rank Kalman smoother.
 """
 
 from collections.abc import Mapping
-from functools import partial
-from itertools import repeat
-from math import isqrt
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
 from pydantic import model_validator
 
 from implicitda.filters.base import Count
-from implicitda.filters.bases.inflating import Analysis, Inflation
 from implicitda.filters.bases.minimising import FIXED_RANK, GaussianMinimising, Rank
 from implicitda.filters.bases.options import explained
+from implicitda.filters.bases.self_tuning import Inflation
 from implicitda.filters.belief import Belief
 from implicitda.filters.innovations.forecast import Forecast
-from implicitda.filters.numerics.components import ChildCost, Children, merge, paying_splits, split
-from implicitda.filters.numerics.cost import Cost, blocks
-from implicitda.filters.numerics.laplace import LaplaceFit
-from implicitda.filters.numerics.resampling import has_collapsed, reweigh, systematic
+from implicitda.filters.numerics.cost import Cost
+from implicitda.filters.numerics.resampling import has_collapsed, reweigh
+from implicitda.filters.tuning.cycle import Analysis
+from implicitda.filters.tuning.part import Choice
+from implicitda.filters.tuning.splitting import Splitting
 from implicitda.filters.window import Window
 from implicitda.models.model import Model
-
-# Splitting is tried where a line misses this share of the variance, divided by `particles` and by
-# the number of parents: once the posterior is no Gaussian, less is enough to keep it so.
-_NONLINEAR = 1.5
-# Components are one Gaussian in effect once their centres make up less of every variance than this.
-_COINCIDING = 0.2
 
 
 @explained
@@ -53,6 +46,7 @@ class ImplicitMixture(GaussianMinimising):
     inflation: Inflation = "auto"
     rank: Rank = "auto"
     split: Literal["auto", "always"] = "auto"
+    splitting: Choice[Splitting] = None
 
     @model_validator(mode="before")
     @classmethod
@@ -63,70 +57,44 @@ class ImplicitMixture(GaussianMinimising):
         by_hand = {"rank": FIXED_RANK, "split": "always"}
         return {**{key: each for key, each in by_hand.items() if defaults[key] == "auto"}, **given}
 
-    @property
-    def _measures_linearity(self) -> bool:
-        return super()._measures_linearity or self.split == "auto"
-
     def _analyse(
         self, window: Window, belief: Belief, is_linear: bool, rng: np.random.Generator
     ) -> Analysis:
-        shorten = partial(self._shortened, is_linear=is_linear)
-        parents = merge(belief, self._parent_count(belief), shorten, rng)
+        laplace, (splitting, particles), always = self._laplace, self._parts, self.split == "always"
+        shorten = partial(laplace.shortened, is_linear=is_linear)
+        parents = splitting.parents(belief, particles, always, shorten, rng)
         parents = Belief(parents.centres, parents.weights, self.background(window, parents))
-        whole = Cost(window, parents.centres, parents.factors)
-        may_stay_whole = len(parents.weights) == 1 and (self.split == "auto" or self.particles == 1)
-        local = self._shortcut(whole, is_linear) if may_stay_whole else None
+        cost, shares = Cost(window, parents.centres, parents.factors), parents.weights
+        may_stay_whole = len(shares) == 1 and (particles == 1 or not always)
+        local = laplace.leap(cost, is_linear) if may_stay_whole else None
         if local is None:
-            families = self._families(whole, parents, is_linear, rng)
-        else:
-            families = [Children.unsplit(whole.size)]
-        cost = ChildCost(window, parents, families)
-        shares = cost.weights
+            cost, shares = splitting.children(cost, parents, particles, always, is_linear, rng)
 
-        parts = blocks(len(shares), window, cost.size * len(window.offsets))
-        problems = (cost.take(np.arange(len(shares))[each]) for each in parts)
-        found = (self._fit(each, is_linear, rng, local) for each in problems)
-        fits, iterations = zip(*found, strict=True)
-        fit = LaplaceFit.joined(fits)
+        fit = laplace.fit(cost, is_linear, rng, local)
         weights, log_likelihood, lost = reweigh(shares, fit.log_evidence)
         forecast = Forecast.pooled(shares, fit.misfits, fit.responses)
+        inflation = self._fixed_inflation(window)
         estimates = window.estimates(
-            list(map(Belief, fit.centres, repeat(weights), fit.factors)),
+            [Belief(fit.centres[row], weights, each) for row, each in enumerate(fit.factors)],
             log_likelihood,
-            float(np.hstack(iterations).mean()),
+            float(fit.iterations.sum()) / len(weights),
             lost,
             # Otherwise one component may well be all that the data call for.
-            self.split == "always" and has_collapsed(weights),
+            always and has_collapsed(weights),
             forecast.innovations(window) if window.is_gaussian else None,
-            fit.links(cost.starts - belief.mean, weights, self._fixed_inflation(window)),
+            fit.links(cost, belief, weights, inflation),
+            inflation,
         )
-        return Analysis(estimates, forecast, fit.shrinkage[weights.argmax()])
+        return Analysis(estimates, forecast, lambda: fit.shrinkage[weights.argmax()])
+
+    @cached_property
+    def _parts(self) -> tuple[Splitting, int]:
+        """With how many components there may be."""
+        return self.splitting or Splitting(), 1 if self.splitting is False else self.particles
+
+    def _tests_linearity(self) -> bool:
+        return super()._tests_linearity() or self.split == "auto"
 
     def work(self, model: Model, gap: int) -> tuple[float, float]:
         states, calls = super().work(model, gap)
         return states * (self.particles if self.split == "always" else 1), calls
-
-    def _parent_count(self, belief: Belief) -> int:
-        if self.split == "auto" and len(belief.weights) > 1:
-            between = Belief(belief.centres, belief.weights).std
-            if (between**2 <= _COINCIDING * belief.std**2).all():
-                return 1
-        return isqrt(self.particles)
-
-    def _families(
-        self, whole: Cost, parents: Belief, is_linear: bool, rng: np.random.Generator
-    ) -> list[Children]:
-        count = len(parents.weights)
-        extra = systematic(parents.weights, self.particles - count, rng.random())
-        sizes = 1 + np.bincount(extra, minlength=count)
-        families = [Children.unsplit(whole.size)] * count
-        if self.split == "always":
-            for parent in np.flatnonzero(sizes > 1).tolist():
-                cost = whole.take(np.array([parent]))
-                sensitivity = cost.linearise(cost.free_run())[1][-1][0]
-                families[parent] = split(sensitivity, sizes[parent], rng)
-        elif whole.size and self.particles > 1 and not is_linear:
-            threshold = _NONLINEAR / (self.particles * count)
-            for parent, children in paying_splits(whole, sizes, threshold, rng).items():
-                families[parent] = children
-        return families

@@ -1,22 +1,23 @@
 """Running a filter, on observations as they arrive or on a whole series."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from itertools import islice
+from itertools import islice, pairwise
+from math import isfinite
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from implicitda.filters.alignment import Arrival, Place, placed
+from implicitda.filters.alignment import aligned
 from implicitda.filters.base import Filter
 from implicitda.filters.belief import DivergenceError, Estimate, Innovation, Observation
 from implicitda.filters.innovations.cusum import THRESHOLD, accumulate
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.smoothing.smoother import Smoothed, Smoother
 from implicitda.filters.window import Window
-from implicitda.models.errors import require
+from implicitda.models.errors import InputError, require
 from implicitda.models.model import Model
+from implicitda.models.records import changed
 
 Rows = Iterable[tuple[int, ArrayLike | None] | Mapping[str, Any]]
 _STATE = ("step", "belief", "log_likelihood", "_place", "_evidence")
@@ -41,7 +42,7 @@ class Stream:
         self.filter = filter
         self.step = 0
         self.log_likelihood = 0.0
-        self._place = Place()
+        self._place = Observation(0, np.zeros(0))
         self._evidence = 0.0
         self._rng = np.random.default_rng(seed)
         self.belief = filter.start(model, self._rng)
@@ -49,7 +50,7 @@ class Stream:
     @property
     def time(self) -> float:
         """The model's time at `step`."""
-        return replace(self._place, step=self.step).time_on(self.model)
+        return position(self).time_on(self.model)
 
     def assimilate(
         self,
@@ -65,7 +66,8 @@ class Stream:
         A model that takes any step can go to a `time` instead. `errors` are this observation's
         standard deviations, and `inputs` hold from it until others are given.
         """
-        return self._update([Arrival(values, step, time, errors, inputs)])[0]
+        row = {"values": values, "step": step, "time": time, "errors": errors, "inputs": inputs}
+        return next(self.run([row]))
 
     def forecast(self, step: int | None = None, *, time: float | None = None) -> Estimate:
         """Advance without an observation."""
@@ -76,7 +78,7 @@ class Stream:
 
         Each is a pair `(step, values)`, or a mapping of `assimilate`'s arguments.
         """
-        return estimates_of(self, observations, wants_links=False)
+        return self._estimates(observations, wants_links=False)
 
     def smooth(self, observations: Rows, lag: int | None = None) -> Iterator[Smoothed]:
         """Like `run`, but yield each time's state given the next `lag` rows too; by default all.
@@ -85,61 +87,46 @@ class Stream:
         """
         self.filter.check_smooths(lag)
         smoother, geometry = Smoother(lag, self.belief), self.model.geometry
-        for estimate in estimates_of(self, observations, wants_links=True):
+        for estimate in self._estimates(observations, wants_links=True):
             if smoothed := smoother.add(estimate, geometry):
                 yield smoothed
         yield from smoother.remaining(geometry)
 
-    def _update(self, arrivals: Sequence[Arrival], wants_links: bool = False) -> list[Estimate]:
-        observations, places = placed(self.model, replace(self._place, step=self.step), arrivals)
-        times = [each.time_on(self.model) for each in places]
-        # Overflow is expected of single particles, and is caught by looking at the results.
-        with np.errstate(all="ignore"):
-            try:
-                estimates = self._judged(observations, times, wants_links)
-            except (DivergenceError, np.linalg.LinAlgError) as error:
-                step, time = observations[-1].step, times[-1]
-                raise DivergenceError.at(step, time, str(error), self.model) from None
-        self.step, self.belief, self._place = estimates[-1].step, estimates[-1].belief, places[-1]
-        self.log_likelihood += sum(each.log_likelihood for each in estimates)
-        return estimates
+    def _estimates(self, rows: Rows, wants_links: bool) -> Iterator[Estimate]:
+        remaining, count = iter(rows), self.filter.observations_per_window
+        while window := list(aligned(self.model, position(self), islice(remaining, count))):
+            yield from advance(self, window, wants_links)
 
-    def _judged(
-        self, observations: Sequence[Observation], times: Sequence[float], wants_links: bool
-    ) -> list[Estimate]:
+    def _judged(self, observations: Sequence[Observation], wants_links: bool) -> list[Estimate]:
         """The filter's estimates, with outliers kept from it and its innovations weighed."""
-        window = Window.covering(self.model, self.step, observations, wants_links)
-        threshold = self.filter.outlier_threshold
-        rejected = np.zeros((len(observations), self.model.observation_size), dtype=bool)
-        if threshold is not None:
+        model, before = self.model, position(self)
+        window = Window.covering(model, self.step, observations, wants_links, before)
+        rejected = np.zeros((len(observations), model.observation_size), dtype=bool)
+        screened = None
+        if (threshold := self.filter.outlier_threshold) is not None:
             screened = self._innovations(window)
             rejected = np.abs([each.standardised for each in screened]) > threshold
-        if rejected.any():
-            kept = [
-                replace(each, values=np.where(mask, np.nan, each.values))
-                for each, mask in zip(observations, rejected, strict=True)
-            ]
-            window = Window.covering(self.model, self.step, kept, wants_links)
-        estimates = list(self.filter.update(window, self.belief, self._rng))
-        for each in estimates:
-            if not np.isfinite(each.belief.mean + each.belief.std + each.log_likelihood).all():
+            if rejected.any():
+                pairs = zip(observations, rejected, strict=True)
+                kept = [e._replace(values=np.where(mask, np.nan, e.values)) for e, mask in pairs]
+                window = Window.covering(model, self.step, kept, wants_links, before)
+        estimates, sampled = list(self.filter.update(window, self.belief, self._rng)), None
+        for row, each in enumerate(estimates):
+            if not isfinite(each.belief.mean.dot(each.belief.std) + each.log_likelihood):
                 raise DivergenceError("the estimate is not finite")
-        innovations: Sequence[Innovation] = [e.innovation for e in estimates if e.innovation]
-        if len(innovations) < len(estimates):
-            innovations = self._innovations(window)
-
-        for row, (innovation, mask) in enumerate(zip(innovations, rejected, strict=True)):
-            if mask.any():
+            if (innovation := each.innovation) is None:
+                innovation = (sampled := sampled or self._innovations(window))[row]
+            if screened and (mask := rejected[row]).any():
                 # A filter that rejects most of what it sees must not pass for one that agrees.
                 mostly = mask.sum() >= window.likelihoods[row].size
                 whole = np.where(mask, screened[row].standardised, innovation.standardised)
-                innovation = replace(screened[row] if mostly else innovation, standardised=whole)
+                innovation = (screened[row] if mostly else innovation)._replace(standardised=whole)
             self._evidence = accumulate(self._evidence, innovation.statistic, innovation.degrees)
-            estimates[row] = replace(
-                estimates[row],
+            estimates[row] = changed(
+                each,
                 innovation=innovation,
-                rejected=mask,
-                time=times[row],
+                rejected=rejected[row],
+                time=observations[row].time_on(model),
                 inconsistent=self._evidence >= THRESHOLD,
             )
         return estimates
@@ -152,11 +139,29 @@ class Stream:
         return Forecast.sampled(window, self.belief, rng).innovations(window)
 
 
-def estimates_of(stream: Stream, observations: Rows, wants_links: bool) -> Iterator[Estimate]:
-    """What `run` and `smooth` rest on."""
-    remaining = map(Arrival.of, observations)
-    while group := list(islice(remaining, stream.filter.observations_per_window)):
-        yield from stream._update(group, wants_links)
+def position(stream: Stream) -> Observation:
+    """Its latest observation, which the next must follow."""
+    place = stream._place
+    return place if place.step == stream.step else place._replace(step=stream.step)
+
+
+def advance(stream: Stream, window: Sequence[Observation], wants_links: bool) -> list[Estimate]:
+    """Take in one window's observations, which are aligned already."""
+    for before, after in pairwise(window):
+        if after.step == before.step:
+            raise InputError(f"step {after.step} is too early; go on from step {after.step + 1}")
+    last = window[-1]
+    # Overflow is expected of single particles, and is caught by looking at the results.
+    with np.errstate(all="ignore"):
+        try:
+            estimates = stream._judged(window, wants_links)
+        except (DivergenceError, np.linalg.LinAlgError) as error:
+            time = last.time_on(stream.model)
+            raise DivergenceError.at(last.step, time, str(error), stream.model) from None
+    stream.step, stream.belief, stream._place = last.step, estimates[-1].belief, last
+    for each in estimates:
+        stream.log_likelihood += each.log_likelihood
+    return estimates
 
 
 def snapshot_of(stream: Stream) -> dict[str, Any]:

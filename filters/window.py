@@ -1,7 +1,8 @@
 """The stretch of model steps from one estimate to the next, with its observations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,14 +11,18 @@ from implicitda.models.arrays import Array
 from implicitda.models.model import Model
 from implicitda.models.observing.likelihood import Likelihood
 from implicitda.models.parts import along
+from implicitda.models.records import changed
 from implicitda.models.runs import noisy_run
+
+_BLANK = Estimate(0, Belief(np.zeros((1, 0)), np.ones(1)))
 
 
 @dataclass(frozen=True, eq=False)
 class Window:
     """What a filter's `update` gets: the `model`'s steps up to some observations, with those.
 
-    Observation i comes `offsets[i]` steps after step `start`, and the last one ends the window.
+    Observation i comes `offsets[i]` steps after step `start`, and the last one ends the window,
+    which is `length` steps long and has `observed` numbers in all.
     Each of `likelihoods` has `log_density(states)` and the whitened `residual(states)`. With
     `wants_links`, a smoother follows, and each estimate should come with its `Link`.
     """
@@ -27,6 +32,22 @@ class Window:
     offsets: tuple[int, ...]
     likelihoods: tuple[Likelihood, ...]
     wants_links: bool = False
+    length: int = field(init=False)
+    observed: int = field(init=False)
+    is_gaussian: bool = field(init=False)
+    log_normaliser: float = field(init=False)
+
+    def __post_init__(self) -> None:
+        observed, is_gaussian, normaliser = 0, True, 0.0
+        for each in self.likelihoods:
+            observed, normaliser = observed + each.size, normaliser + each.log_normaliser
+            is_gaussian &= each.is_gaussian
+        vars(self).update(
+            length=self.offsets[-1],
+            observed=observed,
+            is_gaussian=is_gaussian,
+            log_normaliser=normaliser,
+        )
 
     @classmethod
     def covering(
@@ -35,35 +56,16 @@ class Window:
         start: int,
         observations: Sequence[Observation],
         wants_links: bool = False,
+        before: Observation | None = None,
     ) -> "Window":
-        times = _joined([each.times for each in observations])
-        inputs = _joined([each.inputs for each in observations])
-        if times is not None or inputs is not None:
-            model = along(model, start, times, inputs)
-        likelihoods = (
-            model.sensor.likelihood(each.values, model.timeline.at(each.step), each.errors)
-            for each in observations
-        )
-        offsets = tuple(each.step - start for each in observations)
-        return cls(model, start, offsets, tuple(likelihoods), wants_links)
-
-    @property
-    def length(self) -> int:
-        """In model steps."""
-        return self.offsets[-1]
-
-    @property
-    def observed(self) -> int:
-        """How many numbers are observed in the whole window."""
-        return sum(likelihood.size for likelihood in self.likelihoods)
-
-    @property
-    def is_gaussian(self) -> bool:
-        return all(likelihood.is_gaussian for likelihood in self.likelihoods)
-
-    @property
-    def log_normaliser(self) -> float:
-        return sum(likelihood.log_normaliser for likelihood in self.likelihoods)
+        """`before` is the observation at `start`, if that has a time or inputs."""
+        rows = [before or Observation(start, np.zeros(0)), *observations]
+        if rows[-1].inputs is not None or rows[-1].time is not None or rows[0].time is not None:
+            model = _along(model, rows)
+        sensor, at = model.sensor, model.timeline.at
+        likelihoods = [sensor.likelihood(e.values, at(e.step), e.errors) for e in observations]
+        offsets = [each.step - start for each in observations]
+        return cls(model, start, tuple(offsets), tuple(likelihoods), wants_links)
 
     def free_run(self, states: Array, first: int, last: int, rng: np.random.Generator) -> Array:
         """Run the noisy model from offset `first` to offset `last`."""
@@ -80,25 +82,26 @@ class Window:
         collapsed: bool = False,
         innovations: Sequence[Innovation] | None = None,
         links: Sequence[Link] | None = None,
+        inflation: float = 1.0,
     ) -> list[Estimate]:
         """An estimate for each observation; the last carries the window's diagnostics.
 
         Without `innovations`, `Stream` makes a small forecast of its own to find them.
         """
-        *earlier, last = (
-            Estimate(
-                self.start + offset,
-                belief,
+        found = [
+            changed(
+                _BLANK,
+                step=self.start + offset,
+                belief=belief,
                 iterations=iterations,
+                inflation=inflation,
                 innovation=innovations[row] if innovations else None,
                 link=links[row] if links else None,
             )
             for row, (offset, belief) in enumerate(zip(self.offsets, beliefs, strict=True))
-        )
-        return [
-            *earlier,
-            replace(last, log_likelihood=log_likelihood, lost=lost, collapsed=collapsed),
         ]
+        vars(found[-1]).update(log_likelihood=log_likelihood, lost=lost, collapsed=collapsed)
+        return found
 
 
 def split_at_first_observation(window: Window) -> tuple[Window, Window]:
@@ -110,7 +113,18 @@ def split_at_first_observation(window: Window) -> tuple[Window, Window]:
     return Window.covering(model, window.start, [nothing]), rest
 
 
-def _joined(stretches: list[Array | None]) -> Array | None:
-    """Each stretch ends with the row that the next one starts with."""
-    known = [each for each in stretches if each is not None]
-    return np.concatenate([*(each[:-1] for each in known[:-1]), known[-1]]) if known else None
+def _along(model: Model, rows: Sequence[Observation]) -> Model:
+    """With the time and the inputs of each step, from the first of `rows` to the last."""
+    counts = [after.step - before.step for before, after in pairwise(rows)]
+    times = inputs = None
+    if any(each.time is not None for each in rows):
+        ends = [each.time_on(model) for each in rows]
+        parts = (
+            a + (b - a) / max(n, 1) * np.arange(n)
+            for (a, b), n in zip(pairwise(ends), counts, strict=True)
+        )
+        times = np.concatenate([*parts, ends[-1:]])
+    if given := [each.inputs for each in rows if each.inputs is not None]:
+        # Before any inputs are given, the first ones hold.
+        inputs = np.repeat(given[:1] * (len(rows) - len(given)) + given, [*counts, 1], axis=0)
+    return along(model, rows[0].step, times, inputs)

@@ -20,6 +20,7 @@ EIGENVALUE_THRESHOLD = 1e-12
 ROUNDING = 1e-8
 # Up to this many rows and columns, a dense matrix is the quicker.
 SMALL = 200
+_SHORT = 8
 # A matrix that was not given dense is never made so past this many numbers.
 MOST_DENSE_NUMBERS = 64_000_000
 
@@ -47,7 +48,7 @@ def refuse_mask(name: str, value: Any) -> None:
 
 def as_floats(value: Any, copy: bool | None = None) -> Array:
     """With NaN under any mask."""
-    if isinstance(value, np.ma.MaskedArray):
+    if type(value) is not np.ndarray and isinstance(value, np.ma.MaskedArray):
         return np.where(value.mask, np.nan, np.asarray(value, np.float64))
     return np.array(value, np.float64, copy=copy)
 
@@ -111,9 +112,33 @@ def as_covariance(name: str, value: ArrayLike, size: int) -> Array:
 
 def times(rows: Array, matrix: Array | Sparse) -> Array:
     """`rows @ matrix` as one BLAS call, however many leading axes `rows` has."""
+    if rows.ndim == 2 or (len(rows) == 1 and type(matrix) is np.ndarray):
+        return rows @ matrix
     leading = rows.shape[:-1]
     product: Array = rows.reshape(prod(leading), rows.shape[-1]) @ matrix
     return product.reshape(*leading, matrix.shape[1])
+
+
+def squares(rows: Array) -> Array:
+    """Each row's squared length. `vecdot` makes a call for each, which is slow for short ones."""
+    if rows.shape[-1] == 1:
+        return rows[..., 0] ** 2
+    is_quicker = rows.size < SMALL or rows.shape[-1] > _SHORT
+    result: Array = np.vecdot(rows, rows) if is_quicker else np.einsum("...i,...i", rows, rows)
+    return result
+
+
+def deviations(rows: Array) -> Array:
+    """Of each variable: `(..., rows, m) -> (..., m)`."""
+    if rows.size < SMALL:
+        return np.asarray(np.sqrt(np.vecdot(rows.mT, rows.mT)))
+    return np.asarray(np.sqrt(np.einsum("...qm,...qm->...m", rows, rows)))
+
+
+def less_row(rows: Array, row: Array) -> Array:
+    """`rows - row`. numpy is slow along short rows, so those go column by column."""
+    result: Array = np.subtract(rows, row, order="F" if len(row) <= _SHORT < len(rows) else "K")
+    return result
 
 
 class Sealed(np.ndarray[Any, np.dtype[np.float64]]):

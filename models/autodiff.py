@@ -1,6 +1,8 @@
-"""Exact derivatives for a model written with JAX."""
+"""A model written with JAX: exact derivatives, and whole windows compiled at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,55 +10,179 @@ import numpy as np
 from implicitda.models.arrays import Array
 from implicitda.models.errors import InputError
 from implicitda.models.model import Model
+from implicitda.models.records import changed
+from implicitda.models.stepping.functions import Asking, agree, probe_states
+from implicitda.models.stepping.fused import Fused
+from implicitda.models.stepping.timeline import Moment
+
+_NUMBERS_AT_ONCE = 1_000_000
 
 
-def jax_model(*, step: Callable[[Any, Any], Any], observation: Any, **arguments: Any) -> Model:
+def jax_model(*, step: Callable[..., Any], observation: Any = None, **arguments: Any) -> Model:
     """A `Model` from a `step(state, time)` written with `jax.numpy` for one state.
 
-    A callable `observation` is differentiated too. The other arguments are `Model`'s. This turns
-    on JAX's 64-bit mode for the whole process.
+    It may take `dt` and `inputs`, as any step may. A callable `observation` is differentiated too.
+    All the steps between two observations are one compiled call, if the noise is constant or a
+    `noise_factor(state, time)` written with JAX. The other arguments are `Model`'s. This turns on
+    JAX's 64-bit mode for the whole process.
     """
     try:
         import jax
     except ImportError:
         raise InputError("jax_model needs JAX; install this package's `jax` extra") from None
     jax.config.update("jax_enable_x64", True)  # type: ignore[no-untyped-call]
-
-    def tangent(state: Any, time: Any, directions: Any) -> Any:
-        return jax.vmap(jax.linearize(lambda x: step(x, time), state)[1])(directions)
-
-    def adjoint(state: Any, time: Any, covectors: Any) -> Any:
-        return jax.vmap(jax.vjp(lambda x: step(x, time), state)[1])(covectors)[0]
-
-    def batched(function: Callable[..., Any], vectors: int = 0) -> Callable[..., Array]:
-        compiled = jax.jit(jax.vmap(function, in_axes=(0, None, *[0] * vectors)))
-
-        def call(states: Array, time: float, *more: Array) -> Array:
-            padded = compiled(_pad(states, 1), time, *(_pad(array, 2) for array in more))
-            result = np.asarray(padded)[: len(states)]
-            return np.array(result[:, : more[0].shape[1]] if more else result)
-
-        return call
-
     if callable(observation):
-        observe = observation
+        asking = Asking.of(observation, 2)
 
-        def as_vector(state: Any, time: Any) -> Any:
-            return jax.numpy.atleast_1d(observe(state, time))
+        def as_vector(state: Any, time: Any, **more: Any) -> Any:
+            return jax.numpy.atleast_1d(asking.function(state, time, **more))
 
-        observation = batched(as_vector)
-        arguments["observation_jacobian"] = batched(jax.jacobian(as_vector))
-    return Model(
-        step=batched(step),
-        tangent=batched(tangent, 1),
-        adjoint=batched(adjoint, 1),
-        observation=observation,
-        batched=True,
-        **arguments,
-    )
+        observation = Asking(_batched(as_vector), asking.wants)
+        arguments["observation_jacobian"] = Asking(_batched(jax.jacobian(as_vector)), asking.wants)
+
+    def built(noise: Asking | None) -> Model:
+        steps = _Compiled(Asking.of(step, 2), noise)
+        given = {e: Asking(getattr(steps, e), steps.wants) for e in ("step", "tangent", "adjoint")}
+        given |= {"noise_factor": Asking(steps.noise_factor, noise.wants)} if noise else {}
+        model = Model(**{**arguments, **given, "observation": observation, "batched": True})
+        steps.size = model.size
+        return model
+
+    model = built(None)
+    if model.noise_depends_on_state and arguments.get("noise_factor") is not None:
+        with suppress(Exception):  # a function that JAX cannot trace is called between the steps
+            whole = built(Asking.of(arguments["noise_factor"], 2))
+            probe = probe_states(model.initial_mean, model.sensor.state_scale)
+            model = (
+                whole if agree(whole.noise_rows(probe, 0), model.noise_rows(probe, 0)) else model
+            )
+    return model
 
 
-def _pad(array: Array, axes: int) -> Array:
-    """Round the leading axes up to powers of two, because JAX compiles once for every shape."""
-    extra = [(0, (1 << (size - 1).bit_length()) - size) for size in array.shape[:axes]]
-    return np.pad(array, extra + [(0, 0)] * (array.ndim - axes), mode="edge")
+class _Compiled(Fused):
+    """States lie along the last axis inside a window, which lets XLA vectorise over them."""
+
+    is_compiled = True
+    size = 1
+    _moments: Any = None
+    _normals: Any = None
+
+    def __init__(self, step: Asking, noise: Asking | None) -> None:
+        import jax
+        import jax.numpy as jnp
+
+        self.wants = step.wants
+
+        def plain(state: Any, time: Any, **more: Any) -> Any:
+            return jnp.asarray(step.function(state, time, **more), float)
+
+        def forced(moment: Moment, scale: Any, state: Any, normals: Any) -> Any:
+            stepped = plain(state, moment.time, **{e: getattr(moment, e) for e in step.wants})
+            if noise is None or not normals.size:
+                return stepped + normals @ scale if normals.size else stepped
+            factor = jnp.asarray(noise.at(moment)(state, moment.time)).reshape(len(state), -1)
+            return stepped + scale * (factor * normals).sum(axis=1)
+
+        def window(moments: Moment, count: Any, scale: Any, states: Any, normals: Any) -> Any:
+            """The ends and the path. Steps past `count` only fill the arrays up."""
+
+            def one(states: Any, row: Any) -> Any:
+                moved = jax.vmap(partial(forced, row[1], scale), -1, -1)
+                states = jax.lax.cond(row[0] < count, moved, lambda x, _: x, states, row[2])
+                return states, states
+
+            rows = jnp.arange(normals.shape[1]), moments, normals.transpose(1, 2, 0)
+            ends, path = jax.lax.scan(one, states.T, rows)
+            return ends.T, path.transpose(2, 0, 1)
+
+        def push(given: Any, states: Any, normals: Any, *vectors: Any) -> Any:
+            linear = jax.linearize(lambda *at: window(*given, *at)[0], states, normals)[1]
+            return jax.vmap(linear, 1, 1)(*vectors)
+
+        def pull(given: Any, states: Any, normals: Any, covectors: Any) -> Any:
+            transposed = jax.vjp(lambda *at: window(*given, *at)[0], states, normals)[1]
+            return jax.vmap(transposed, 1, 1)(covectors)
+
+        def tangent(state: Any, time: Any, directions: Any, **more: Any) -> Any:
+            return jax.vmap(jax.linearize(lambda x: plain(x, time, **more), state)[1])(directions)
+
+        def adjoint(state: Any, time: Any, covectors: Any, **more: Any) -> Any:
+            return jax.vmap(jax.vjp(lambda x: plain(x, time, **more), state)[1])(covectors)[0]
+
+        self._single = [_batched(plain), _batched(tangent, 1), _batched(adjoint, 1)]
+        self._single += [_batched(noise.function)] if noise else []
+        self._whole, self._ends = jax.jit(window), jax.jit(lambda *given: window(*given)[0])
+        self._push, self._pull = jax.jit(push), jax.jit(pull)
+
+    def step(self, *given: Any, **more: Any) -> Array:
+        return self._single[0](*given, **more)
+
+    def tangent(self, *given: Any, **more: Any) -> Array:
+        return self._single[1](*given, **more)
+
+    def adjoint(self, *given: Any, **more: Any) -> Array:
+        return self._single[2](*given, **more)
+
+    def noise_factor(self, *given: Any, **more: Any) -> Array:
+        return self._single[3](*given, **more)
+
+    @property
+    def rows(self) -> int:
+        return _NUMBERS_AT_ONCE // self.size
+
+    def over(self, moments: Iterable[Moment], normals: Array | None = None) -> Fused:
+        time, dt, inputs, _ = zip(*moments, strict=True)
+        columns = (
+            None if e[0] is None else _pad(np.array(e, float), 0) for e in (time, dt, inputs)
+        )
+        return changed(self, _moments=(Moment(*columns), len(time)), _normals=normals)  # type: ignore[arg-type]
+
+    def run(self, states: Array, normals: Array, noise: Array, path: Array | None = None) -> Array:
+        given = *self._moments, noise, _pad(states, 0), _pad(normals, 0, 1)
+        if path is None:
+            return _cut(self._ends(*given), len(states))
+        ends, whole = self._whole(*given)
+        path[:] = _cut(whole, *path.shape[:2])
+        return _cut(ends, len(states))
+
+    def push(self, path: Array, directions: Array, normals: Array, noise: Array) -> Array:
+        vectors = _pad(directions, 0, 1), _pad(normals, 0, 1, 2)
+        return _cut(self._push(*self._at(path, noise), *vectors), *directions.shape[:2])
+
+    def pull(self, path: Array, covectors: Array, noise: Array) -> tuple[Array, Array]:
+        pulled, by_noise = self._pull(*self._at(path, noise), _pad(covectors, 0, 1))
+        counts = covectors.shape[:2]
+        return _cut(pulled, *counts), _cut(by_noise, *counts, path.shape[1])
+
+    def _at(self, path: Array, noise: Array) -> tuple[Any, Array, Array]:
+        return (*self._moments, noise), _pad(path[:, 0], 0), _pad(self._normals, 0, 1)
+
+
+def _batched(function: Callable[..., Any], vectors: int = 0) -> Callable[..., Array]:
+    import jax
+
+    def each(states: Any, time: Any, *arrays: Any, **more: Any) -> Any:
+        return jax.vmap(partial(function, **more), (0, None, *[0] * vectors))(states, time, *arrays)
+
+    compiled = jax.jit(each)
+
+    def call(states: Array, time: float, *arrays: Array, **more: Any) -> Array:
+        result = compiled(_pad(states, 0), time, *(_pad(e, 0, 1) for e in arrays), **more)
+        return _cut(result, len(states), *(e.shape[1] for e in arrays))
+
+    return call
+
+
+def _pad(array: Array, *axes: int) -> Array:
+    """Round these axes up to one of a few lengths, because JAX compiles once for every shape."""
+    for axis in axes:
+        size = array.shape[axis]
+        unit = 1 << (size - 1).bit_length()
+        unit = unit if unit <= 256 else unit // 16
+        if size % unit:
+            array = array.take(np.arange(size + -size % unit), axis, mode="clip")
+    return array
+
+
+def _cut(array: Any, *counts: int) -> Array:
+    return np.array(np.asarray(array)[tuple(map(slice, counts))])

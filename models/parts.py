@@ -3,15 +3,14 @@
 These are functions so that they stay out of `Model`'s public members, which can never change.
 """
 
-from copy import copy
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from implicitda.models.arrays import MOST_DENSE_NUMBERS, Array
 from implicitda.models.external.command import Command
 from implicitda.models.model import Model
+from implicitda.models.records import changed
 from implicitda.models.stepping.differences import Differences
 from implicitda.models.stepping.dynamics import Unchanging
 from implicitda.models.stepping.executor import Executor
@@ -23,8 +22,21 @@ from implicitda.models.uncertainty.rows import DenseRows
 
 def fused_steps(model: Model) -> Fused | None:
     """What takes many steps at once, if the step is such a one and the noise suits it."""
-    suits = has_constant_noise(model) and isinstance(model._first_noise, DenseRows)
-    return model._dynamics.fused if suits and type(model) is Model else None
+    if (fused := model._dynamics.fused) is None or type(model) is not Model:
+        return None
+    if isinstance(model._noise, Constant):
+        suits = fused.is_compiled or model.timeline.times is None
+        return fused if suits and isinstance(model._first_noise, DenseRows) else None
+    noise = model._given["noise_factor"]
+    return fused if Fused.owning(getattr(noise, "function", None)) is fused else None
+
+
+def fused_noise(model: Model, index: int) -> Array:
+    """What that step is given as `noise`, for steps as long as this one."""
+    if isinstance(model._noise, Constant):
+        return model.noise_rows(model.initial_mean[None], index)
+    wants, dt = model._given["noise_factor"].wants, model.timeline.at(index).dt
+    return np.array(1.0 if "dt" in wants else np.sqrt(dt / model.time_step))
 
 
 def step_differences(model: Model) -> Differences:
@@ -69,7 +81,7 @@ def observed_positions(model: Model, index: int) -> Array:
 
 def along(model: Model, first: int, times: Array | None, inputs: Array | None) -> Model:
     """With a row of `times` and of `inputs` for each step from `first` on."""
-    return _with(model, _timeline=replace(model.timeline, first=first, times=times, held=inputs))
+    return changed(model, _timeline=changed(model.timeline, first=first, times=times, held=inputs))
 
 
 def spread_over(model: Model, executor: Executor) -> Model:
@@ -77,15 +89,9 @@ def spread_over(model: Model, executor: Executor) -> Model:
     step = replace(model.step, executor=executor)
     differences = replace(model._dynamics.differences, function=step)
     dynamics = replace(model._dynamics, step=step, differences=differences)
-    return _with(model, step=step, _dynamics=dynamics)
+    return changed(model, step=step, _dynamics=dynamics)
 
 
 def unaware_of(model: Model, truth: Array) -> Model:
     """With a prior that cannot draw that very state."""
-    return _with(model, prior=model.prior.without(truth))
-
-
-def _with(model: Model, **parts: Any) -> Model:
-    changed = copy(model)
-    vars(changed).update(parts)
-    return changed
+    return changed(model, prior=model.prior.without(truth))

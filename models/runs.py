@@ -6,7 +6,7 @@ import numpy as np
 
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
-from implicitda.models.parts import fused_steps
+from implicitda.models.parts import fused_noise, fused_steps
 from implicitda.models.stepping.executor import Course, Executor
 
 _FEWEST_ROWS = 40
@@ -20,12 +20,12 @@ def block_rows(model: Model) -> int:
 
 
 def noisy_run(model: Model, states: Array, steps: range, rng: np.random.Generator) -> Array:
-    executor = _executor(model)
-    if executor and not model.noise_depends_on_state:
+    executor, fused = _executor(model), fused_steps(model)
+    if executor and (fused or not model.noise_depends_on_state):
         return executor.run(_noisy_courses(model, states, steps, rng), len(states))
     if executor and not model.draws_own_noise:
         return _step_by_step(model, states, steps, rng)
-    if len(states) and (fused := fused_steps(model)):
+    if len(states) and fused:
         courses = _noisy_courses(model, states, steps, rng)
         return np.vstack([each.run(model.step.call, fused) for each in courses])
     result = np.empty_like(states)
@@ -102,7 +102,7 @@ def _fused_courses(
         block = states[rows]
         shapes = [(len(steps), len(block[each]), model.rank) for each in _blocks(len(block), size)]
         normals = np.concatenate([rng.standard_normal(shape) for shape in shapes], axis=1)
-        yield Course(block, moments, normals, model.noise_rows(block, steps.start))
+        yield Course(block, moments, normals, fused_noise(model, steps.start))
 
 
 def _step_by_step(model: Model, states: Array, steps: range, rng: np.random.Generator) -> Array:

@@ -7,11 +7,12 @@ import numpy as np
 from pydantic import Field
 
 from implicitda.filters.base import Whole
-from implicitda.filters.bases.inflating import Analysis, Inflating
 from implicitda.filters.bases.options import explained
+from implicitda.filters.bases.self_tuning import SelfTuning
 from implicitda.filters.belief import Belief, Link
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.numerics.members import rotated, sound_rows
+from implicitda.filters.tuning.cycle import Analysis
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
@@ -24,14 +25,13 @@ _Move = Callable[[Array], tuple[Array, Array]]
 
 
 @explained
-class EnKF(Inflating):
+class EnKF(SelfTuning):
     """The ensemble Kalman filter, with no localisation.
 
     It only runs the model, and assumes near-Gaussian errors. A member that blows up is replaced
     by a copy of another.
     """
 
-    _smooths: ClassVar[bool] = True
     _needs_gaussian_errors: ClassVar[bool] = True
 
     particles: Annotated[Whole, Field(ge=2)] = 100
@@ -41,7 +41,6 @@ class EnKF(Inflating):
     def start(self, model: Model, rng: np.random.Generator) -> Belief:
         return Belief.equally_weighted(model.sample_prior(rng, self.particles))
 
-    @property
     def _sampling_bias(self) -> float:
         """A gain that is fitted to the members narrows them too much; more so if perturbed."""
         return (0.5 if self.analysis == "square-root" else 2) / (self.particles - 1)
@@ -60,7 +59,7 @@ class EnKF(Inflating):
         spread = residuals - misfit
         forecast = Forecast(misfit, 1 / np.sqrt(len(members) - 1) * spread)
         prior = posterior = Belief.equally_weighted(members)
-        fit = square = 0.0
+        fit, square, inflation = 0.0, 0.0, self._fixed_inflation(window)
         pair = [starts - belief.mean, members] if window.wants_links else []
         if likelihood.size:
             move, fit, square = self._conditioning(forecast, spread, rng)
@@ -68,7 +67,7 @@ class EnKF(Inflating):
             mean, anomalies = move(members)
             if self.rotate:
                 anomalies = rotated(anomalies, rng)
-            if (inflation := self._fixed_inflation(window)) != 1:
+            if inflation != 1:
                 anomalies *= inflation
             anomalies += mean
             posterior = Belief.equally_weighted(anomalies)
@@ -78,9 +77,9 @@ class EnKF(Inflating):
             lost=lost,
             innovations=forecast.innovations(window, square),
             links=[Link.of_members(*pair)] if pair else None,
+            inflation=inflation,
         )
-        before = prior.std if self._is_self_tuning else posterior.std
-        return Analysis(estimates, forecast, before / posterior.std)
+        return Analysis(estimates, forecast, lambda: prior.std / posterior.std)
 
     def _advice(self, model: Model) -> list[str]:
         return self._advice_without_localisation(model)

@@ -1,36 +1,48 @@
 """The extended Kalman filter in square-root form. It is exact for a linear model."""
 
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
+from implicitda.filters.alignment import Observed
 from implicitda.filters.base import Filter
-from implicitda.filters.bases.inflating import Analysis, Inflating
 from implicitda.filters.bases.options import explained
+from implicitda.filters.bases.self_tuning import SelfTuning
 from implicitda.filters.belief import Belief, DivergenceError, Link
 from implicitda.filters.blocked_kalman.series import BlockedKalman, blocked_kalman
-from implicitda.filters.blocked_kalman.system import Observed
 from implicitda.filters.innovations.forecast import Conditioned, Forecast
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.factors import compress
-from implicitda.filters.numerics.laplace import laplace_fit
 from implicitda.filters.numerics.minimise import Minimum
 from implicitda.filters.numerics.quadratic import Quadratic
+from implicitda.filters.tuning.cycle import Analysis
+from implicitda.filters.tuning.laplace import laplace_fit
+from implicitda.filters.tuning.part import Choice, chosen
+from implicitda.filters.tuning.second_order import SecondOrder
 from implicitda.filters.window import Window, split_at_first_observation
-from implicitda.models.arrays import Array
+from implicitda.models.arrays import Array, deviations
 from implicitda.models.model import Model
 
 
 @explained
-class Kalman(Inflating):
+class Kalman(SelfTuning):
     """The Kalman filter: exact on a linear model, and linearised about the mean on any other.
 
     With `inflation="auto"`, its forecast is of second order.
     """
 
-    _smooths: ClassVar[bool] = True
     _linearises: ClassVar[bool] = True
     _needs_gaussian_errors: ClassVar[bool] = True
+
+    second_order: Choice[SecondOrder] = None
+
+    @cached_property
+    def _parts(self) -> SecondOrder | None:
+        return chosen(self.second_order, SecondOrder, self.inflation == "auto")
+
+    def _tests_linearity(self) -> bool:
+        return self.inflation == "auto" or bool(self._parts)
 
     def start(self, model: Model, rng: np.random.Generator) -> Belief:
         return Belief.prior(model)
@@ -41,23 +53,23 @@ class Kalman(Inflating):
         likelihood = window.likelihoods[0]
         assert belief.factors is not None
         trace = _Trace(belief.factors[0]) if window.wants_links else None
-        if self._is_self_tuning and not is_linear and window.length:
-            mean, factor = _second_order_forecast(window, belief, trace, rng)
+        if self._parts and not is_linear and window.length:
+            mean, factor = _second_order_forecast(self._parts, window, belief, trace, rng)
         else:
             mean, factor = _forecast(window, belief, trace)
         forecast = Forecast(likelihood.residual(mean)[0], likelihood.tangent(mean, factor)[0])
-        fit = forecast.conditioned
-        posterior = Belief.equally_weighted(
-            mean + fit.best @ factor[0],
-            self._fixed_inflation(window) * fit.curvature.root(factor.mT).mT,
-        )
+        fit, inflation = forecast.conditioned, self._fixed_inflation(window)
+        rows = fit.curvature.root_of_rows(factor)
+        rows = rows if inflation == 1 else inflation * rows
+        posterior = Belief(mean + fit.best.dot(factor[0]), belief.weights, rows)
         estimates = window.estimates(
             [posterior],
             likelihood.log_normaliser + fit.log_likelihood,
             innovations=forecast.innovations(window),
             links=[trace.link(factor[0], fit, posterior.centres)] if trace else None,
+            inflation=inflation,
         )
-        return Analysis(estimates, forecast, np.linalg.norm(factor[0], axis=0) / posterior.std)
+        return Analysis(estimates, forecast, lambda: deviations(factor[0]) / posterior.std)
 
     def work(self, model: Model, gap: int) -> tuple[float, float]:
         return 2 * model.size, 3
@@ -118,12 +130,15 @@ def _forecast(window: Window, belief: Belief, trace: _Trace | None) -> tuple[Arr
 
 
 def _second_order_forecast(
-    window: Window, belief: Belief, trace: _Trace | None, rng: np.random.Generator
+    correction: SecondOrder,
+    window: Window,
+    belief: Belief,
+    trace: _Trace | None,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     cost = Cost(split_at_first_observation(window)[0], belief.centres, belief.factors)
-    fit = laplace_fit(
-        cost, Quadratic.near(cost, Minimum.starting(cost)), rng, is_free=not window.observed
-    )
+    local = Quadratic.near(cost, Minimum.starting(cost))
+    fit = laplace_fit(cost, local, correction, not window.observed, rng)
     if not np.isfinite(fit.log_evidence[0]):
         raise DivergenceError("the forecast blew up")
     return fit.centres[0], _compressed(fit.factors[0], trace)

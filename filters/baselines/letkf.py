@@ -1,10 +1,8 @@
 """The local ensemble transform Kalman filter of Hunt, Kostelich and Szunyogh (2007)."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from implicitda.filters.bases.local import Cycle, Learnt, LocalEnsemble, Outcome
+from implicitda.filters.bases.local import LocalEnsemble, Outcome, Prediction
 from implicitda.filters.bases.options import explained
 from implicitda.filters.local.segments import Segment
 from implicitda.filters.local.weights import Problem
@@ -26,16 +24,20 @@ class LETKF(LocalEnsemble):
     ) -> tuple[Segment, Array]:
         return Segment.of(window, members), window.free_run(members, 0, window.length, rng)
 
-    def _analyse(self, cycle: Cycle) -> tuple[Outcome, Learnt]:
-        anomalies = Segment.stacked(cycle.members, [cycle.segment] * cycle.window.wants_links)
+    def _analyse(self, prediction: Prediction) -> Outcome:
+        anomalies = Segment.stacked(
+            prediction.members, [prediction.segment] * prediction.window.wants_links
+        )
         fields = np.repeat(anomalies.mean(axis=2, keepdims=True), self.particles, axis=2)
         anomalies -= fields
         inflations = []
-        for part, nearby in zip(cycle.domains.parts, cycle.nearby(), strict=True):
-            problem, inflation = self._posed(Problem.of(cycle.residuals, nearby), cycle.learnt)
+        for part, nearby in zip(prediction.domains.parts, prediction.nearby(), strict=True):
+            problem, inflation = self._posed(
+                Problem.of(prediction.residuals, nearby), prediction.state
+            )
             inflations.append(inflation)
             part.add(problem.solved(inflation).members(part.gathered(anomalies)), fields)
-        return Outcome(fields, inflations), replace(cycle.learnt, segments=())
+        return Outcome(fields, inflations, prediction.state)
 
     def work(self, model: Model, gap: int) -> tuple[float, float]:
         return self.particles * (1 + 20 / gap), 1 + 15 / gap

@@ -1,5 +1,6 @@
 """Sampling-importance-resampling: the model alone moves the particles, and the data weigh them."""
 
+from functools import reduce
 from itertools import pairwise
 
 import numpy as np
@@ -8,7 +9,7 @@ from implicitda.filters.base import Count
 from implicitda.filters.bases.options import explained
 from implicitda.filters.bases.particle import ParticleFilter, Proposal, forecast
 from implicitda.filters.window import Window
-from implicitda.models.arrays import Array, Indices
+from implicitda.models.arrays import Array, Indices, squares
 
 
 def bootstrap(
@@ -17,14 +18,11 @@ def bootstrap(
     states = [forecast(window, parents, lineage, window.offsets[0], rng)]
     for first, last in pairwise(window.offsets):
         states.append(window.free_run(states[-1], first, last, rng))
+    pairs = list(zip(window.likelihoods, states, strict=True))
     if not (window.is_gaussian and window.model.sensor.periods is None):
-        pairs = zip(window.likelihoods, states, strict=True)
-        return Proposal(states, np.sum([each.log_density(x) for each, x in pairs], axis=0))
-    residuals = [each.residual(x) for each, x in zip(window.likelihoods, states, strict=True)]
-    densities = [
-        each.log_density_of(r) for each, r in zip(window.likelihoods, residuals, strict=True)
-    ]
-    return Proposal(states, np.sum(densities, axis=0), unsteered=np.hstack(residuals))
+        return Proposal(states, reduce(np.add, [each.log_density(x) for each, x in pairs]))
+    residuals = np.concatenate([each.residual(x) for each, x in pairs], axis=1)
+    return Proposal(states, window.log_normaliser - squares(residuals) / 2, unsteered=residuals)
 
 
 @explained

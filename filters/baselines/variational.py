@@ -8,13 +8,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from implicitda.filters.bases.inflating import Analysis
 from implicitda.filters.bases.minimising import GaussianMinimising
 from implicitda.filters.bases.options import explained
 from implicitda.filters.belief import Belief, DivergenceError
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.factors import compress
+from implicitda.filters.tuning.cycle import Analysis
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 from implicitda.models.parts import has_constant_noise
@@ -31,21 +31,21 @@ class WeakVariational(GaussianMinimising):
     ) -> Analysis:
         lumped = None if self._forced else _model_error(window, belief)
         cost = Cost(window, belief.centres, self.background(window, belief), lumped=lumped)
-        fit, iterations = self._fit(cost, is_linear, rng, self._shortcut(cost, is_linear))
+        fit = self._laplace.fit(cost, is_linear, rng, self._laplace.leap(cost, is_linear))
         if not np.isfinite(fit.log_evidence[0]):
             raise DivergenceError("the trajectory blew up")
         beliefs = list(map(Belief.equally_weighted, fit.centres, fit.factors))
         forecast = Forecast(fit.misfits[0], fit.responses[0])
+        inflation = self._fixed_inflation(window)
         estimates = window.estimates(
             beliefs,
             fit.log_evidence.item(),
-            iterations.item(),
+            fit.iterations.item(),
             innovations=forecast.innovations(window) if window.is_gaussian else None,
-            links=fit.links(
-                cost.starts - belief.mean, belief.weights, self._fixed_inflation(window)
-            ),
+            links=fit.links(cost, belief, belief.weights, inflation),
+            inflation=inflation,
         )
-        return Analysis(estimates, forecast, fit.shrinkage[0])
+        return Analysis(estimates, forecast, lambda: fit.shrinkage[0])
 
 
 @explained

@@ -1,4 +1,4 @@
-"""What a family of filters shares: the particle loop, the options for minimising, and inflation.
+"""The base classes of filters: their shared options, and the parts that those choose.
 
-These are base classes. They import `innovations` and `numerics`, and no method.
+They import `tuning` and `numerics`, and no method.
 """

@@ -1,78 +1,51 @@
-"""What the local ensemble filters share: their options, the forecast, and the inflation.
-
-With `inflation = "auto"` two things act. In each domain and window the prior is widened as far as
-the innovations and the ensemble's size ask, by `local.weights`. And each variable takes back a
-share of what the data narrowed it by. That share follows the innovations over the whole state, and
-makes up for errors that the model does not state. Where they ask for less than none, the first
-widening is weakened instead.
-"""
+"""What the local ensemble filters share: their options, and one cycle around their analysis."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Annotated, ClassVar
+from functools import cached_property
+from typing import Annotated, ClassVar, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from implicitda.filters.base import Filter, Positive, Whole
-from implicitda.filters.bases.inflating import Inflation
+from implicitda.filters.bases.self_tuning import Inflation
 from implicitda.filters.belief import Belief, Estimate, Link
 from implicitda.filters.innovations.forecast import Forecast
-from implicitda.filters.local.advection import Advection
 from implicitda.filters.local.domains import Domains, Nearby
 from implicitda.filters.local.segments import Segment
-from implicitda.filters.local.weights import LARGEST_INFLATION, Problem, Residuals
+from implicitda.filters.local.weights import Problem, Residuals
+from implicitda.filters.numerics.linearity import is_affine
 from implicitda.filters.numerics.members import Rotation, sound_rows
-from implicitda.filters.numerics.nonlinearity import is_affine
+from implicitda.filters.saveable import saveable
+from implicitda.filters.tuning.advection import Travel
+from implicitda.filters.tuning.local import FiniteSize, Localisation, Relaxation
+from implicitda.filters.tuning.part import Choice, chosen
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 from implicitda.models.errors import require
 from implicitda.models.model import Model
 from implicitda.models.parts import observed_positions
 
-_FIRST_RELAXATION, _LEAST_RELAXATION, _MOST_RELAXATION = 0.05, -0.3, 1.2
-_SAFE_RELAXATION = 0.5
-# Below zero, it trusts the ensemble as if that had exp(-this x relaxation) times the members.
-_CONFIDENCE = 4.0
-# Too little spread does more harm than too much, so the slope is raised by an allowance.
-_LEARNING, _ALLOWANCE = 0.01, 0.03
-# No innovation counts for more than this many times its variance.
-_WILD = 16.0
 
+@saveable
+class LocalState(NamedTuple):
+    """`relaxation` is that part's exponent, and `segments` lie within the lag."""
 
-@dataclass(frozen=True, eq=False)
-class Learnt:
-    """The spread goes as `(before / after) ** relaxation`. `segments` lie within the lag."""
-
-    relaxation: float = _FIRST_RELAXATION
-    is_linear: bool = True
-    advection: Advection = Advection()  # noqa: RUF009
+    relaxation: float
+    is_linear: bool
+    travel: Travel = Travel()
     segments: tuple[Segment, ...] = ()
 
-    def share(self, forecast: Forecast) -> float:
-        """The relaxation to use now. A high one on too wide a forecast would feed on itself."""
-        is_wide = forecast.variances.sum() > forecast.misfit @ forecast.misfit
-        return (
-            0.0 if self.is_linear else min(self.relaxation, _SAFE_RELAXATION if is_wide else np.inf)
-        )
 
-    def after(self, forecast: Forecast) -> "Learnt":
-        """A step up the innovations' likelihood, in the logarithm of the forecast's variance."""
-        spread = forecast.variances
-        shares = spread / (1 + spread)
-        information = shares @ shares / 2
-        slope = shares @ (np.minimum(forecast.misfit**2 / (1 + spread), _WILD) - 1) / 2
-        slope = min(slope, information + 3 * np.sqrt(information)) + _ALLOWANCE * information
-        # It moves faster when high, so that a bad spell is soon forgotten.
-        rate = _LEARNING * (1 + 8 * max(self.relaxation, 0))
-        relaxation = self.relaxation + rate * slope / (1 + information / 2)
-        return replace(
-            self, relaxation=float(np.clip(relaxation, _LEAST_RELAXATION, _MOST_RELAXATION))
-        )
+class _Parts(NamedTuple):
+    localisation: Localisation
+    finite_size: FiniteSize | None
+    relaxation: Relaxation | None
 
 
 @dataclass(frozen=True, eq=False)
-class Cycle:
+class Prediction:
     """One window's forecast: `members` `(N, m)` at its end, from its `segment`."""
 
     window: Window
@@ -80,7 +53,9 @@ class Cycle:
     segment: Segment
     members: Array
     residuals: Residuals
-    learnt: Learnt
+    forecast: Forecast
+    state: LocalState
+    lost: int
 
     @property
     def places(self) -> Array:
@@ -102,23 +77,48 @@ class Cycle:
 class Outcome:
     """`fields` `(m, any, N)` has the members at the window's end, then those at its start.
 
-    `inflations` are each part's λ.
+    `inflations` are each domain's λ. The segments in `state` are those whose fields follow.
     """
 
     fields: Array
     inflations: list[Array]
+    state: LocalState
     iterations: int = 0
 
 
 class LocalEnsemble(Filter):
     """`radius` is the taper's half-width, in the model's positions; without one it is global."""
 
-    _smooths: ClassVar[bool] = True
+    smooths = True
     _needs_gaussian_errors: ClassVar[bool] = True
 
     particles: Annotated[Whole, Field(ge=2)] = 30
     radius: Positive | None = None
     inflation: Inflation = "auto"
+    rotate: bool = True
+    localisation: Choice[Localisation] = None
+    finite_size: Choice[FiniteSize] = None
+    relaxation: Choice[Relaxation] = None
+
+    @model_validator(mode="after")
+    def _has_one_radius(self) -> Self:
+        if self.radius and self.localisation and self.localisation.radius:
+            raise ValueError("give radius by itself or under localisation, not both")
+        return self
+
+    @cached_property
+    def _parts(self) -> _Parts:
+        part, is_auto = self.localisation or Localisation(), self.inflation == "auto"
+        radius = None if self.localisation is False else part.radius or self.radius
+        return _Parts(
+            part.model_copy(update={"radius": radius}),
+            chosen(self.finite_size, FiniteSize, is_auto),
+            chosen(self.relaxation, Relaxation, is_auto),
+        )
+
+    @property
+    def _radius(self) -> float | None:
+        return self._parts.localisation.radius
 
     @abstractmethod
     def _forecast(
@@ -127,47 +127,96 @@ class LocalEnsemble(Filter):
         """The window's segment, and the members at its end."""
 
     @abstractmethod
-    def _analyse(self, cycle: Cycle) -> tuple[Outcome, Learnt]:
-        """The segments that it hands on are those whose fields follow the first in the outcome."""
+    def _analyse(self, prediction: Prediction) -> Outcome: ...
 
     def start(self, model: Model, rng: np.random.Generator) -> Belief:
         return Belief.equally_weighted(model.sample_prior(rng, self.particles))
 
     def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
-        model, likelihood = window.model, window.likelihoods[0]
-        learnt = self._learnt(window, belief)
+        _, finite_size, relaxation = self._parts
+        prediction = self._predicted(window, belief, rng)
+        if not window.observed:
+            return self._unobserved(prediction, belief)
+        outcome = self._analyse(prediction)
+        fields, state, forecast = outcome.fields, outcome.state, prediction.forecast
+        rotation = Rotation(np.eye(self.particles), rng)
+        if self.rotate:
+            rotation = Rotation.drawn(self.particles, rng, None if self._radius else fields)
+        links = self._links(window, belief, fields, rotation.matrix)
+        fields -= (means := fields.mean(axis=2, keepdims=True))
+        factors: Array | float = 1.0 if self.inflation == "auto" else self.inflation
+        if relaxation and not state.is_linear:
+            factors *= relaxation.factors(
+                state.relaxation, forecast, prediction.members, fields[:, 0]
+            )
+            state = state._replace(relaxation=relaxation.learn(state.relaxation, forecast))
+        fields = rotation.applied(fields)
+        fields *= np.reshape(factors, (-1, 1, 1))
+        fields += means
+        state = state._replace(segments=Segment.filled(state.segments, fields[:, 1:]))
+        inflations = np.concatenate(outcome.inflations)
+        [estimate] = window.estimates(
+            [Belief(fields[:, 0].T.copy(), belief.weights, carried=state)],
+            window.log_normaliser + self._log_likelihood(forecast),
+            outcome.iterations,
+            prediction.lost,
+            innovations=forecast.innovations(window),
+            links=links,
+            inflation=float(np.sqrt(inflations).mean() * np.mean(factors)),
+        )
+        is_at_limit = finite_size is not None and inflations.max() >= 0.99 * finite_size.largest
+        return [replace(estimate, restarted=bool(is_at_limit))]
+
+    def _predicted(self, window: Window, belief: Belief, rng: np.random.Generator) -> Prediction:
+        """Members that blow up are replaced by others."""
+        model, likelihood, state = window.model, window.likelihoods[0], self._state(window, belief)
         segment, members = self._forecast(window, belief.centres, rng)
         residuals = likelihood.ensemble_residuals(members)
         usual = max(belief.centres.max(), -belief.centres.min(), model.sensor.state_scale.max())
         rows, lost = sound_rows(members, residuals, rng, np.inf if model.draws_own_noise else usual)
         if lost:
             segment, members, residuals = segment.of_members(rows), members[rows], residuals[rows]
-            learnt = replace(learnt, segments=())
+            state = state._replace(segments=())
         found = Residuals.of(residuals, likelihood.present)
         present = slice(None) if likelihood.present.all() else likelihood.present
         forecast = Forecast(found.misfit[present], found.response[present].T, self.particles)
-        if likelihood.size:
-            domains = Domains.of(model.size, model.geometry, self.radius)
-            cycle = Cycle(window, domains, segment, members, found, learnt)
-            estimate = self._concluded(cycle, belief, forecast, rng)
-        else:
-            after = replace(Belief.equally_weighted(members), carried=replace(learnt, segments=()))
-            estimate = Estimate(window.start + window.length, after)
-            if window.wants_links:
-                link = self._link(segment.members - belief.mean, members, np.eye(self.particles))
-                estimate = replace(estimate, link=link)
-        return [replace(estimate, lost=lost, innovation=forecast.innovations(window)[0])]
+        width = self._parts.localisation.width
+        domains = Domains.of(model.size, model.geometry, self._radius, width)
+        return Prediction(window, domains, segment, members, found, forecast, state, lost)
 
-    def _posed(self, problem: Problem, learnt: Learnt) -> tuple[Problem, Array]:
+    def _unobserved(self, prediction: Prediction, belief: Belief) -> list[Estimate]:
+        window, members = prediction.window, prediction.members
+        fields = np.stack([members.T, prediction.segment.members.T], axis=1)
+        return window.estimates(
+            [Belief(members, belief.weights, carried=prediction.state._replace(segments=()))],
+            0.0,
+            lost=prediction.lost,
+            innovations=prediction.forecast.innovations(window),
+            links=self._links(window, belief, fields, np.eye(self.particles)),
+        )
+
+    def _state(self, window: Window, belief: Belief) -> LocalState:
+        state, relaxation = belief.carried, self._parts.relaxation
+        if not isinstance(state, LocalState):
+            state = LocalState((relaxation or Relaxation()).first, not self._radius)
+        if state.is_linear:
+            # Draws of its own leave the filter's random numbers alone.
+            rng = np.random.default_rng(window.start)
+            return state._replace(is_linear=bool(relaxation) and is_affine(window, belief, rng))
+        return state
+
+    def _posed(self, problem: Problem, state: LocalState) -> tuple[Problem, Array]:
         """The problem to solve, and each domain's λ."""
-        if self.inflation != "auto":
+        _, finite_size, relaxation = self._parts
+        if finite_size is None:
             return problem, np.ones(len(problem.gains))
-        inflation = problem.finite_size_inflation(np.exp(-_CONFIDENCE * min(learnt.relaxation, 0)))
-        return problem.tempered(inflation), inflation
+        return finite_size.apply(
+            problem, relaxation.confidence(state.relaxation) if relaxation else 1
+        )
 
     def check_fits(self, model: Model) -> None:
         super().check_fits(model)
-        if self.radius is not None:
+        if self._radius is not None:
             require(
                 model.geometry is not None,
                 "radius needs to know where the variables are; give Model positions, or leave "
@@ -179,63 +228,19 @@ class LocalEnsemble(Filter):
             )
 
     def _advice(self, model: Model) -> list[str]:
-        return [] if self.radius else self._advice_without_localisation(model)
-
-    def _learnt(self, window: Window, belief: Belief) -> Learnt:
-        learnt = belief.carried if isinstance(belief.carried, Learnt) else Learnt()
-        if learnt.is_linear:
-            # Draws of its own leave the filter's random numbers alone.
-            rng, is_tried = (
-                np.random.default_rng(window.start),
-                self.inflation == "auto" and not self.radius,
-            )
-            return replace(learnt, is_linear=is_tried and is_affine(window, belief, rng))
-        return learnt
-
-    def _concluded(
-        self, cycle: Cycle, belief: Belief, forecast: Forecast, rng: np.random.Generator
-    ) -> Estimate:
-        outcome, learnt = self._analyse(cycle)
-        fields, window = outcome.fields, cycle.window
-        means = fields.mean(axis=2, keepdims=True)
-        rotation = Rotation.drawn(self.particles, rng, None if self.radius else fields)
-        link = None
-        if window.wants_links:
-            link = self._link(fields[:, 1].T - belief.mean, fields[:, 0].T.copy(), rotation.matrix)
-        fields -= means
-        factors = self._factors(cycle, fields[:, 0], learnt.share(forecast))
-        fields = rotation.applied(fields)
-        fields *= factors[:, None, None]
-        fields += means
-        if not learnt.is_linear:
-            learnt = learnt.after(forecast)
-        learnt = replace(learnt, segments=Segment.filled(learnt.segments, fields[:, 1:]))
-        inflations = np.concatenate(outcome.inflations)
-        return Estimate(
-            window.start + window.length,
-            replace(Belief.equally_weighted(fields[:, 0].T.copy()), carried=learnt),
-            window.log_normaliser + self._log_likelihood(forecast),
-            outcome.iterations,
-            inflation=float(np.sqrt(inflations).mean() * factors.mean()),
-            restarted=bool(inflations.max() >= 0.99 * LARGEST_INFLATION),
-            link=link,
-        )
-
-    def _factors(self, cycle: Cycle, anomalies: Array, relaxation: float) -> Array:
-        """By which each variable's spread is multiplied after the analysis."""
-        if self.inflation != "auto" or relaxation <= 0:
-            return np.full(len(anomalies), 1.0 if self.inflation == "auto" else self.inflation)
-        before, after = cycle.members.var(axis=0), np.vecdot(anomalies, anomalies) / self.particles
-        ratios = np.divide(before, after, out=np.ones(len(after)), where=after > 0)
-        return np.asarray(np.maximum(ratios, 1.0) ** (relaxation / 2))
+        return [] if self._radius else self._advice_without_localisation(model)
 
     def _log_likelihood(self, forecast: Forecast) -> float:
         """A local filter has no joint forecast, so each value counts by its own."""
-        if self.radius is None:
+        if self._radius is None:
             return forecast.conditioned.log_likelihood
         spread = forecast.variances
         return -float((np.log1p(spread) + forecast.misfit**2 / (1 + spread)).sum()) / 2
 
-    def _link(self, earlier: Array, later: Array, rotation: Array | None) -> Link:
-        link = Link.of_members(earlier, later)
-        return replace(link, radius=self.radius, rotation=rotation) if self.radius else link
+    def _links(
+        self, window: Window, before: Belief, fields: Array, rotation: Array | None
+    ) -> list[Link] | None:
+        if not window.wants_links:
+            return None
+        link = Link.of_members(fields[:, 1].T - before.mean, fields[:, 0].T.copy())
+        return [replace(link, radius=self._radius, rotation=rotation) if self._radius else link]

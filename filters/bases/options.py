@@ -5,6 +5,7 @@ from textwrap import fill
 from typing import TypeVar
 
 from implicitda.filters.base import Filter
+from implicitda.filters.tuning.part import PARTS
 
 Kind = TypeVar("Kind", bound=type[Filter])
 
@@ -33,9 +34,12 @@ _MEANINGS = {
 def explained(kind: Kind) -> Kind:
     """Add the options, with their defaults, and an example to the class's docstring."""
     fields = kind.__pydantic_fields__
+    parts = {
+        key: f"{e.__name__}(...), or False; None goes by the above." for key, e in PARTS.items()
+    }
     lines = [
         fill(f"{name}={field.default!r}: {meaning}", 92, subsequent_indent="    ")
-        for name, meaning in _MEANINGS.items()
+        for name, meaning in (_MEANINGS | parts).items()
         if (field := fields.get(name))
     ]
     given = "particles=20" * ("particles" in fields)

@@ -5,8 +5,8 @@ window, so that estimates are taken before it and a proposal can share work amon
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
-from typing import ClassVar
+from dataclasses import dataclass
+from math import isfinite
 
 import numpy as np
 from pydantic import Field
@@ -16,8 +16,11 @@ from implicitda.filters.belief import Belief, Estimate, Link
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.numerics.resampling import has_collapsed, jittered, reweigh, systematic
 from implicitda.filters.window import Window
-from implicitda.models.arrays import Array, Indices
+from implicitda.models.arrays import Array, Indices, squares
 from implicitda.models.model import Model
+from implicitda.models.records import changed
+
+_TRUE = np.ones(1, dtype=bool)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +49,7 @@ class ParticleFilter(Filter):
     any `Filter`.
     """
 
-    _smooths: ClassVar[bool] = True
+    smooths = True
 
     particles: Count = 100
     resample_below: float = Field(default=0.9, ge=0, le=1)
@@ -65,18 +68,19 @@ class ParticleFilter(Filter):
         parents, lineage, weights, ancestors = self._resampled(belief, rng)
         proposal = self.propose(window, parents, lineage, rng)
         # A particle can blow up in variables that no observation sees.
-        last = proposal.states[-1]
-        increments = np.where(np.isfinite(np.vecdot(last, last)), proposal.log_weights, np.nan)
+        last, increments = proposal.states[-1], np.asarray(proposal.log_weights, np.float64)
+        if increments.shape != weights.shape or not isfinite(np.vdot(last, last)):
+            increments = np.where(np.isfinite(squares(last)), increments, np.nan)
         innovations = None
         if proposal.unsteered is not None:
             expected = Forecast.pooled(weights, proposal.unsteered)
             if proposal.response is not None:
                 rows = np.vstack([expected.response, proposal.response])
-                expected = replace(expected, response=rows)
+                expected = changed(expected, response=rows)
             innovations = expected.innovations(window)
         weights, log_likelihood, lost = reweigh(weights, increments, window.is_gaussian)
         beliefs = [Belief(states, weights) for states in proposal.states]
-        by_parent = np.bincount(lineage, weights).astype(float)
+        by_parent = np.asarray(np.bincount(lineage, weights), np.float64)
         collapsed = has_collapsed(weights) or has_collapsed(by_parent)
         links = None
         if window.wants_links:
@@ -102,8 +106,9 @@ class ParticleFilter(Filter):
                 uniform,
                 ancestors,
             )
-        distinct, lineage = np.unique(ancestors, return_inverse=True)
-        return belief.centres[distinct], lineage, uniform, ancestors
+        is_first = np.concatenate([_TRUE, ancestors[1:] != ancestors[:-1]])
+        parents = belief.centres.take(ancestors.compress(is_first), axis=0)
+        return parents, is_first.cumsum() - 1, uniform, ancestors
 
 
 def forecast(
@@ -112,8 +117,8 @@ def forecast(
     """Run the particles freely for `steps`; a parent's copies share their first model call."""
     model = window.model
     if steps == 0 or model.draws_own_noise or model.noise_depends_on_state:
-        return window.free_run(parents[lineage], 0, steps, rng)
+        return window.free_run(parents.take(lineage, axis=0), 0, steps, rng)
     normals = rng.standard_normal((len(lineage), model.rank))
     states = model.noise_at(parents, window.start).times(normals)
-    states += model.advance(parents, window.start)[lineage]
+    states += model.advance(parents, window.start).take(lineage, axis=0)
     return window.free_run(states, 1, steps, rng)

@@ -14,8 +14,9 @@ from math import isqrt
 
 import numpy as np
 
+from implicitda.filters.alignment import Observed
 from implicitda.filters.blocked_kalman.blocks import Blocks, gram, product, take_in, triangular
-from implicitda.filters.blocked_kalman.system import Observed, System, deviations
+from implicitda.filters.blocked_kalman.system import System, deviations
 from implicitda.filters.numerics.factors import triangle
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model

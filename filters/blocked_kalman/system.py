@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from implicitda.filters.alignment import Observed
 from implicitda.filters.numerics.factors import triangle
 from implicitda.models.arrays import Array, Indices, Mask
 from implicitda.models.model import Model
@@ -14,16 +15,6 @@ from implicitda.models.parts import along, has_unchanging_linear_steps
 _MOST_VARIABLES = 10
 _MOST_VALUES = 16
 _MOST_NUMBERS = 100_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class Observed:
-    """`values` and `errors` `(rows, k)` and `inputs`, at `steps` that may have fractions."""
-
-    steps: Indices | Array
-    values: Array
-    errors: Array | None = None
-    inputs: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

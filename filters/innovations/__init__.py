@@ -1,4 +1,4 @@
-"""What a filter learns by setting its forecast against the data: the CUSUM test, and its inflation.
+"""A filter's forecast set against the data: the innovations, and the CUSUM test of them.
 
 It imports `numerics`, and no filter and no options.
 """

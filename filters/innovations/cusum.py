@@ -13,9 +13,15 @@ RATIO = 2.0
 _FEWEST_TIMES = 4
 
 
-def accumulate(evidence: float, statistic: float, degrees: float, ratio: float = RATIO) -> float:
+def accumulate(
+    evidence: float,
+    statistic: float,
+    degrees: float,
+    ratio: float = RATIO,
+    threshold: float = THRESHOLD,
+) -> float:
     """The evidence after one more time. It stops at twice the threshold, so that alarms end."""
     if not degrees:
         return evidence
     step = degrees / 2 * (statistic * (1 - 1 / ratio) - log(ratio))
-    return min(max(evidence + min(step, THRESHOLD / _FEWEST_TIMES), 0.0), 2 * THRESHOLD)
+    return min(max(evidence + min(step, threshold / _FEWEST_TIMES), 0.0), 2 * threshold)

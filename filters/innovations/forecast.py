@@ -7,25 +7,26 @@ innovation d has the covariance `I + YᵀY` for the rows Y. If the filter is rig
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from math import isfinite
+from typing import NamedTuple
 
 import numpy as np
 
 from implicitda.filters.belief import Belief, DivergenceError, Innovation
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.curvature import Curvature
-from implicitda.filters.numerics.nonlinearity import is_affine
+from implicitda.filters.numerics.linearity import is_affine
 from implicitda.filters.numerics.resampling import systematic
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
+from implicitda.models.records import cached
 
 _SAMPLE = 40
 # With fewer samples than this for each value, their correlations would be mostly noise.
 _SAMPLES_PER_VALUE = 20
 
 
-@dataclass(frozen=True, eq=False)
-class Conditioned:
+class Conditioned(NamedTuple):
     """`a ~ N(0, I)`, given that `misfit + a @ response` is standard normal.
 
     `best` is its mean, `curvature` its precision, and `square` the innovation's χ².
@@ -55,13 +56,17 @@ class Forecast:
     @classmethod
     def pooled(cls, weights: Array, residuals: Array, responses: Array | None = None) -> "Forecast":
         """Of weighted points `(n, K)`, or of Gaussians around them. Blown-up ones are left out."""
-        sizes = np.vecdot(residuals, residuals)
-        if responses is not None:
-            sizes += np.einsum("nqk,nqk->n", responses, responses)
-        weights = np.where(np.isfinite(sizes), weights, 0.0)
-        if not weights.any():
-            return cls(np.full(residuals.shape[1], np.nan), residuals[:0])
-        belief = Belief(residuals, weights / weights.sum(), responses)
+        if responses is not None and len(weights) == 1:
+            return cls(residuals[0], responses[0])
+        if responses is not None or not isfinite(np.vdot(residuals, residuals)):
+            sizes = np.vecdot(residuals, residuals)
+            if responses is not None:
+                sizes += np.einsum("nqk,nqk->n", responses, responses)
+            weights = np.where(np.isfinite(sizes), weights, 0.0)
+            if not weights.any():
+                return cls(np.full(residuals.shape[1], np.nan), residuals[:0])
+            weights /= weights.sum()
+        belief = Belief(residuals, weights, responses)
         samples = belief.effective_size if responses is None else np.inf
         return cls(belief.mean, belief.factor(), samples)
 
@@ -84,24 +89,24 @@ class Forecast:
         for offset, likelihood in zip(window.offsets, window.likelihoods, strict=True):
             states, now = window.free_run(states, now, offset, rng), offset
             residuals.append(likelihood.surprise(states))
-        found = cls.pooled(np.ones(_SAMPLE), np.hstack(residuals))
+        found = cls.pooled(np.full(_SAMPLE, 1 / _SAMPLE), np.hstack(residuals))
         # This gives a further draw the mean square 1, as for Student's t.
         widening = np.sqrt((_SAMPLE + 1) / (_SAMPLE - 3))
         return cls(found.misfit, widening * found.response, found.samples)
 
-    @cached_property
+    @cached
     def variances(self) -> Array:
         """Of each value's forecast, over that of its error."""
         return np.asarray(np.einsum("qk,qk->k", self.response, self.response))
 
-    @cached_property
+    @cached
     def conditioned(self) -> Conditioned:
-        if not np.isfinite(self.misfit @ self.misfit + np.vdot(self.response, self.response)):
+        if not isfinite(self.misfit.dot(self.misfit) + np.vdot(self.response, self.response)):
             raise DivergenceError("the forecast blew up")
         curvature = Curvature.of(self.response.T[None])
         best = curvature.regress(self.misfit[None, None])[0, 0]
-        left = self.misfit + best @ self.response
-        return Conditioned(best, curvature, best @ best + left @ left)
+        left = self.misfit + best.dot(self.response)
+        return Conditioned(best, curvature, float(best.dot(best) + left.dot(left)))
 
     def innovations(self, window: Window, square: float | None = None) -> Sequence[Innovation]:
         """One for each observation. They share the window's statistic; `square` is its χ²."""
@@ -110,8 +115,11 @@ class Forecast:
             return self._one_by_one(window)
         if not size:
             statistic, degrees = np.nan, 0.0
-        elif not np.isfinite(self.misfit).all():
+        elif not isfinite(self.misfit.dot(self.misfit)):
             statistic, degrees = np.inf, float(size)
+        elif size == 1 and square is None:
+            statistic = float(self.misfit[0] ** 2 / (1 + np.vdot(self.response, self.response)))
+            degrees = 1.0
         elif square is not None or self.samples >= _SAMPLES_PER_VALUE * size:
             statistic = (self.conditioned.square if square is None else square) / size
             degrees = float(size)

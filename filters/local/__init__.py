@@ -1,6 +1,6 @@
 """An ensemble's analysis, place by place.
 
 `domains` says which variables and observations belong together, `weights` solves each domain's
-problem in the span of the members, `segments` keeps windows to be run again, and `advection`
-follows where information travels. Ensembles have the members on the last axis. It imports `window`.
+problem in the span of the members, and `segments` keeps the lag's windows to be run again.
+Ensembles have the members on the last axis. It imports `window`.
 """

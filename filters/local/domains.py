@@ -13,7 +13,7 @@ from implicitda.models.arrays import Array, Indices, Sparse
 from implicitda.models.geometry import Geometry, Search
 
 # In radii. The analysis changes too little over less than this to be worth repeating.
-_WIDTH = 0.4
+WIDTH = 0.4
 _NEGLIGIBLE_TAPER = 1e-3
 _PART_ENTRIES = 8000
 _SEARCHED_AT_ONCE = 1024
@@ -78,12 +78,14 @@ class Domains:
     _kept: list[tuple[Array, Array | float, list[Nearby]]] = field(default_factory=list)
 
     @classmethod
-    def of(cls, size: int, geometry: Geometry | None, radius: float | None) -> "Domains":
+    def of(
+        cls, size: int, geometry: Geometry | None, radius: float | None, width: float = WIDTH
+    ) -> "Domains":
         if geometry is None or radius is None:
             return cls(size, [Part(np.zeros((1, 0)))])
-        if radius not in geometry.kept:
-            geometry.kept[radius] = cls(size, list(_parts(geometry, radius)), geometry, radius)
-        domains: Domains = geometry.kept[radius]
+        if (key := (radius, width)) not in geometry.kept:
+            geometry.kept[key] = cls(size, list(_parts(geometry, width * radius)), geometry, radius)
+        domains: Domains = geometry.kept[key]
         return domains
 
     def near(self, places: Array, shift: Array | float = 0.0) -> list[Nearby]:
@@ -113,12 +115,12 @@ class Domains:
         return total
 
 
-def _parts(geometry: Geometry, radius: float) -> Iterator[Part]:
+def _parts(geometry: Geometry, width: float) -> Iterator[Part]:
     from scipy.sparse import csr_array
 
-    centres, owners = geometry.cells(_WIDTH * radius)
+    centres, owners = geometry.cells(width)
     away = geometry.distance(geometry.positions, centres[owners])
-    reach = max(_WIDTH * radius, 1.2 * away.max())
+    reach = max(width, 1.2 * away.max())
     domains, variables, distances = _pairs(
         geometry.search_among(geometry.positions), centres, reach
     )

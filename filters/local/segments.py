@@ -1,4 +1,4 @@
-"""A window's steps, kept so that they can be run again from other members."""
+"""A segment of the lag: one window's steps, kept to be run again from other members."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,6 +6,7 @@ from itertools import accumulate
 
 import numpy as np
 
+from implicitda.filters.saveable import saveable
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices
 from implicitda.models.model import Model
@@ -13,6 +14,7 @@ from implicitda.models.parts import along
 from implicitda.models.runs import forced_run
 
 
+@saveable
 @dataclass(frozen=True, eq=False)
 class Segment:
     """`members` `(N, m)` start it, and `forcing` `(steps, N, m)` is what the noise added to each.

@@ -3,13 +3,6 @@
 A state is `mean + A w`, where A holds the members' anomalies over `√(N - 1)`, and w is N(0, λ I)
 before the data. With the tapered, whitened residuals `d + J w`, the posterior is a Gaussian whose
 precision is `I/λ + JᵀJ`.
-
-N members leave the prior's covariance itself uncertain. Allowing for that makes λ the minimiser of
-
-    Σ y² / (1 + λ g) + c N (1/λ + log λ),
-
-for the eigenvalues g of JᵀJ and the components y of d, and a confidence c near 1. That is the
-finite-size filter of Bocquet (2011).
 """
 
 from dataclasses import dataclass
@@ -19,10 +12,6 @@ import numpy as np
 from implicitda.filters.local.domains import Nearby
 from implicitda.models.arrays import Array
 
-LARGEST_INFLATION = 30.0
-_INFLATIONS = np.exp(np.append(0.0, np.geomspace(0.004, np.log(LARGEST_INFLATION), 31)))
-# How far the data may move the mean, in anomalies of a member.
-_FARTHEST = 1.5
 # A Gram matrix squares the condition number; past this the singular values are found directly.
 _GRAM_LIMIT = 1e9
 
@@ -106,30 +95,6 @@ class Problem:
     def degrees(self) -> Array:
         """How many directions the data decide, in each domain."""
         return np.asarray((self.gains / (1 + self.gains)).sum(axis=1))
-
-    def finite_size_inflation(self, confidence: float) -> Array:
-        shrunk = self.gains[..., None] * _INFLATIONS
-        shrunk += 1
-        costs = ((self.misfits**2)[:, None] @ np.reciprocal(shrunk, out=shrunk))[:, 0]
-        costs += confidence * self.axes.shape[2] * (1 / _INFLATIONS + np.log(_INFLATIONS))
-        return np.asarray(_INFLATIONS[costs.argmin(axis=1)])
-
-    def tempered(self, inflation: Array) -> "Problem":
-        """With the data weakened where they would pull far outside the ensemble.
-
-        A regression does not hold out there. The spread then stays wide, for the next window.
-        """
-        pulls, gains = (
-            inflation[:, None] * self.gains**0.5 * self.misfits,
-            inflation[:, None] * self.gains,
-        )
-        shares, longest = np.ones((len(gains), 1)), _FARTHEST**2 * (self.axes.shape[2] - 1)
-        for _ in range(60):
-            centres = shares * pulls / (1 + shares * gains)
-            if not (is_far := np.vecdot(centres, centres) > longest).any():
-                break
-            shares[is_far] /= 2
-        return Problem(shares * self.gains, self.axes, np.sqrt(shares) * self.misfits)
 
     def solved(self, inflation: Array) -> Weights:
         shares = 1 / (1 + inflation[:, None] * self.gains)

@@ -10,15 +10,12 @@ from implicitda.filters.belief import Belief
 from implicitda.filters.numerics.cost import Cost, Trajectory
 from implicitda.filters.numerics.curvature import Curvature
 from implicitda.filters.numerics.factors import stacked
-from implicitda.filters.numerics.nonlinearity import missed_by_a_line
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices
 
 _NEGLIGIBLE_WEIGHT = 1e-9
-# A child has n^-_FINENESS of its parent's volume, so n of them both narrow and overlap as n grows.
-_FINENESS = 0.6
+# A direction is only split if that narrows it to less than this.
 _WORTH_SPLITTING = 0.9
-_VARIANCE_LEFT = 0.3
 
 
 def merge(
@@ -29,6 +26,8 @@ def merge(
     `shorten` cuts down the rows of a group's covariance.
     """
     assert belief.factors is not None
+    if len(belief.weights) == 1:
+        return belief
     kept = belief.weights > _NEGLIGIBLE_WEIGHT * belief.weights.max()
     centres, factors = belief.centres[kept], belief.factors[kept]
     weights = belief.weights[kept] / belief.weights[kept].sum()
@@ -81,17 +80,18 @@ class Children:
         return vectors - (vectors @ self.axes.T * (1 - self.widths)) @ self.axes
 
 
-def split(sensitivity: Array, count: int, rng: np.random.Generator) -> Children:
+def split(sensitivity: Array, count: int, fineness: float, rng: np.random.Generator) -> Children:
     """Split the unknowns where they spread the forecast most; `sensitivity` is `(d, m)`.
 
-    The widest directions are cut down to a common width, which shrinks as `count` grows.
+    The widest directions are cut down to a common width, so a child has `count ** -fineness` of
+    the volume. The children then both narrow and overlap as `count` grows.
     """
     size = len(sensitivity)
     principal = Curvature.of(sensitivity.T[None])
     order = np.argsort(-principal.gains[0])[: count - 1]
     spreads = np.sqrt(principal.gains[0, order])
     spreads = spreads[spreads > 1e-6 * spreads.max(initial=1e-40)]
-    levels = (np.cumsum(np.log(spreads)) - _FINENESS * np.log(count)) / np.arange(
+    levels = (np.cumsum(np.log(spreads)) - fineness * np.log(count)) / np.arange(
         1, len(spreads) + 1
     )
     widths = np.exp(levels.max(initial=-np.inf)) / spreads
@@ -101,27 +101,6 @@ def split(sensitivity: Array, count: int, rng: np.random.Generator) -> Children:
     axes = principal.rows[0, order[: len(widths)]] / spreads[: len(widths), None]
     points, shares = _normal_rule(count, len(widths), rng)
     return Children(points * np.sqrt(1 - widths**2) @ axes, shares, axes, widths)
-
-
-def paying_splits(
-    cost: Cost, counts: Indices, threshold: float, rng: np.random.Generator
-) -> dict[int, Children]:
-    """The problems that gain by being split into `counts` children, with those children.
-
-    A line must miss more than `threshold` of the variance, and the children must be much narrower
-    than their parent. In many directions at once, a few children are not.
-    """
-    parents = np.flatnonzero((missed_by_a_line(cost, rng) > threshold) & (counts > 1))
-    if not parents.size:
-        return {}
-    part, found = cost.take(parents), {}
-    sensitivities = part.linearise(part.free_run())[1][-1]
-    for parent, sensitivity in zip(parents.tolist(), sensitivities, strict=True):
-        children = split(sensitivity, counts[parent], rng)
-        left = np.linalg.norm(children.narrow(sensitivity.T)) / np.linalg.norm(sensitivity)
-        if left**2 < max(_VARIANCE_LEFT, counts[parent] ** -0.5):
-            found[parent] = children
-    return found
 
 
 def _normal_rule(count: int, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -161,14 +140,9 @@ class ChildCost(Cost):
         self._cuts = cuts[lineage]
 
     def take(self, rows: Indices) -> Self:
-        part = super().take(rows)
-        part._shifts, part._cuts = self._shifts[rows], self._cuts[rows]
+        if (part := super().take(rows)) is not self:
+            part._shifts, part._cuts = self._shifts[rows], self._cuts[rows]
         return part
-
-    def run(self, unknowns: Array) -> Trajectory:
-        at = super().run(self._shifts + self._narrow(unknowns[:, None])[:, 0])
-        value = self._misfit(at.residual, at.path) + np.vecdot(unknowns, unknowns) / 2
-        return Trajectory(unknowns, at.path, at.residual, value)
 
     def outcomes(self, points: Array) -> tuple[Array, Array]:
         return super().outcomes(self._shifts[:, None] + self._narrow(points))
@@ -184,11 +158,11 @@ class ChildCost(Cost):
         return self._narrow(jacobian), [self._narrow(each.mT).mT for each in sensitivities]
 
     def origin(self, unknowns: Array) -> tuple[Array, Array]:
-        shift, sensitivity = super().origin(self._shifts + self._narrow(unknowns[:, None])[:, 0])
+        shift, sensitivity = super().origin(self._increments(unknowns))
         return shift, self._narrow(sensitivity.mT).mT
 
-    def _increments(self, at: Trajectory) -> Array:
-        return self._shifts + self._narrow(at.unknowns[:, None])[:, 0]
+    def _increments(self, unknowns: Array) -> Array:
+        return self._shifts + self._narrow(unknowns[:, None])[:, 0]
 
     def _narrow(self, vectors: Array) -> Array:
         return vectors - vectors @ self._cuts.mT @ self._cuts if self._cuts.size else vectors

@@ -11,27 +11,29 @@ likelihood that is not Gaussian puts its own misfit in place of the last term.
 Shapes: n problems, d unknowns, K residuals, m state variables, q vectors.
 """
 
-from collections.abc import Iterator
-from copy import copy
-from dataclasses import dataclass
-from itertools import accumulate, pairwise
-from typing import Self
+from itertools import pairwise
+from math import isfinite
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices, times
-from implicitda.models.parts import fused_steps
+from implicitda.models.parts import fused_noise, fused_steps
+from implicitda.models.records import changed
 from implicitda.models.stepping.differences import differences
+from implicitda.models.stepping.fused import Fused
 
 _BLOCK_NUMBERS = 4_000_000
 # Up to this size, a Jacobian's rounding in single precision is far below the prior's curvature.
 _SINGLE_PRECISION_LIMIT = 1e4
 
 
-@dataclass(frozen=True, eq=False)
-class Trajectory:
-    """`unknowns` `(n, d)`, `path` `(n, steps + 1, m)`, `residual` `(n, K)`, and F as `value`."""
+class Trajectory(NamedTuple):
+    """`unknowns` `(n, d)`, `path` `(n, steps + 1, m)`, `residual` `(n, K)`, and F as `value`.
+
+    Here and in `Cost`, `rows` are in order, so as many as there are problems mean them all.
+    """
 
     unknowns: Array
     path: Array
@@ -39,14 +41,15 @@ class Trajectory:
     value: Array
 
     def take(self, rows: Indices) -> "Trajectory":
-        return Trajectory(*(array[rows] for array in self._arrays()))
+        return self if len(rows) == len(self.value) else Trajectory(*(e[rows] for e in self))
 
-    def put(self, rows: Indices, other: "Trajectory") -> None:
-        for mine, theirs in zip(self._arrays(), other._arrays(), strict=True):
+    def replaced(self, rows: Indices, other: "Trajectory") -> "Trajectory":
+        if len(rows) in (0, len(self.value)):
+            return other if len(rows) else self
+        found = Trajectory(*(each.copy() for each in self))
+        for mine, theirs in zip(found, other, strict=True):
             mine[rows] = theirs
-
-    def _arrays(self) -> tuple[Array, ...]:
-        return self.unknowns, self.path, self.residual, self.value
+        return found
 
 
 class Cost:
@@ -56,6 +59,7 @@ class Cost:
     """
 
     _precision: type = np.float64
+    _latest: tuple[Trajectory, Array, list[Array]] | None = None
 
     def __init__(
         self,
@@ -79,31 +83,29 @@ class Cost:
             self._noise_rows(starts, offset)
             for offset in range(window.length * (not self._noise_moves))
         ]
-        self.has_adjoint = self.model.has_adjoint and not self._noise_moves
+        self._fused = fused_steps(self.model)
+        self.has_adjoint = self.model.has_adjoint and bool(self._fused or not self._noise_moves)
         self._start_rank: int = self._factors.shape[1]
         self.size = self._start_rank + window.length * self._rank
-        ends = accumulate(likelihood.size for likelihood in window.likelihoods)
-        self._observed = {
-            offset: (likelihood, slice(end - likelihood.size, end))
-            for offset, likelihood, end in zip(
-                window.offsets, window.likelihoods, ends, strict=True
-            )
-        }
+        self._observed, end = {}, 0
+        for offset, likelihood in zip(window.offsets, window.likelihoods, strict=True):
+            self._observed[offset] = likelihood, slice(end, end := end + likelihood.size)
         # A certain start takes the same first step whatever the unknowns are.
         fixed = self._start_rank == 0 and window.length > 0
         self._first = self.model.advance(starts, window.start) if fixed else None
-        self._fused = fused_steps(self.model)
         # A fused model goes from one observation to the next in one call; others, step by step.
-        stops = {0, int(fixed), *window.offsets} if self._fused else range(window.length + 1)
-        self._stretches = list(pairwise([0, *sorted(stops)]))
+        stops = (
+            sorted({0, int(fixed), *window.offsets}) if self._fused else range(window.length + 1)
+        )
+        self._stretches = list(pairwise([0, *stops]))
 
     def with_rough_curvature(self) -> Self:
         """Sweeps of many vectors go in single precision, where it pays. `gradient` stays exact."""
-        rough = copy(self)
-        if self._fused:
-            square = self.window.length * np.sum(self.unmoved_response() ** 2)
-            rough._precision = np.float32 if square < _SINGLE_PRECISION_LIMIT**2 else np.float64
-        return rough
+        if self._fused is None or self._fused.is_compiled:
+            return self
+        square = self.window.length * np.sum(self.unmoved_response() ** 2)
+        is_safe = square < _SINGLE_PRECISION_LIMIT**2
+        return changed(self, _precision=np.float32, _latest=None) if is_safe else self
 
     def unmoved_response(self) -> Array:
         """`(q, K)`: the residuals' derivative along the first start's rows and one step's noise."""
@@ -111,10 +113,10 @@ class Cost:
         return np.hstack([e.tangent(self.starts[:1], rows)[0] for e in self.window.likelihoods])
 
     def take(self, rows: Indices) -> Self:
-        part = copy(self)
-        part.starts, part._factors = self.starts[rows], self._factors[rows]
-        part._first = None if self._first is None else self._first[rows]
-        return part
+        if len(rows) == len(self.starts):
+            return self
+        first = None if self._first is None else self._first[rows]
+        return changed(self, starts=self.starts[rows], _factors=self._factors[rows], _first=first)
 
     @property
     def forward_work(self) -> int:
@@ -124,49 +126,50 @@ class Cost:
 
     def run(self, unknowns: Array) -> Trajectory:
         """Evaluate F. A trajectory that blows up gets the value infinity."""
-        window = self.window
+        window, increments = self.window, self._increments(unknowns)[:, None]
         path = np.empty((len(unknowns), window.length + 1, self.model.size))
-        path[:, 0] = self.starts + self._start_shift(unknowns[:, None])[:, 0]
+        np.add(self.starts, self._start_shift(increments)[:, 0], out=path[:, 0])
         for first, last in self._stretches[1:]:
             states = path[:, first]
             if first == 0 and self._first is not None:
                 stepped = self._first
             elif self._fused:
-                noise = self._noise_over(unknowns, first, last)
-                self._fused.run(states, *noise, path[:, first + 1 : last + 1])
+                fused, noise = self._over(first, last)
+                normals = self._normals(increments[:, 0], first, last)
+                fused.run(states, normals, noise, path[:, first + 1 : last + 1])
                 continue
             else:
                 stepped = self.model.advance(states, window.start + first)
-            forcing = self._forcing(states, first, unknowns[:, None])[:, 0]
-            np.add(stepped, forcing, out=path[:, last])
-        residual = np.hstack(
-            [each.residual(path[:, offset]) for offset, (each, _) in self._observed.items()]
-        )
-        value = self._misfit(residual, path) + np.vecdot(unknowns, unknowns) / 2
+            np.add(stepped, self._forcing(states, first, increments)[:, 0], out=path[:, last])
+        parts = [each.residual(path[:, offset]) for offset, (each, _) in self._observed.items()]
+        residual = _joined(parts)
+        if window.is_gaussian:
+            misfit = np.vecdot(residual, residual)
+        else:
+            misfit = 2 * sum(e.misfit(path[:, offset]) for offset, (e, _) in self._observed.items())
+        value, ends = (misfit + np.vecdot(unknowns, unknowns)) / 2, path[:, -1]
+        if not isfinite(value.dot(value) + np.vdot(ends, ends)):
+            value = np.where(np.isfinite(value + ends.sum(axis=1)), value, np.inf)
         return Trajectory(unknowns, path, residual, value)
 
     def outcomes(self, points: Array) -> tuple[Array, Array]:
         """For `(n, p, d)` unknowns: the observed states `(times, n, p, m)`, and the residuals."""
-        shape = (*points.shape[:2], -1)
-        states: Array = self.starts[:, None] + self._start_shift(points)
+        shape, each = points.shape[:2], points.reshape(-1, self.size)
+        states: Array = (self.starts[:, None] + self._start_shift(points)).reshape(len(each), -1)
         observed, residuals = [], []
         for first, last in self._stretches:
-            flat = states.reshape(-1, self.model.size)
             if last and self._fused:
-                noise = self._noise_over(points.reshape(len(flat), -1), first, last)
-                states = self._fused.run(flat, *noise).reshape(shape)
+                fused, noise = self._over(first, last)
+                states = fused.run(states, self._normals(each, first, last), noise)
             elif last:
-                stepped = self.model.advance(flat, self.window.start + first)
-                if self._rank:
-                    each = points.reshape(len(flat), 1, -1)
-                    stepped = stepped + self._forcing(flat, first, each)[:, 0]
-                states = stepped.reshape(shape)
+                stepped = self.model.advance(states, self.window.start + first)
+                forcing = self._forcing(states, first, each[:, None])[:, 0] if self._rank else 0.0
+                states = stepped + forcing
             if last in self._observed:
-                likelihood = self._observed[last][0]
-                residual = likelihood.residual(states.reshape(flat.shape))
                 observed.append(states)
-                residuals.append(residual.reshape(*shape[:2], likelihood.size))
-        return np.array(observed), np.concatenate(residuals, axis=2)
+                residuals.append(self._observed[last][0].residual(states))
+        whole = np.array(observed).reshape(len(observed), *shape, -1)
+        return whole, _joined(residuals).reshape(*shape, self.window.observed)
 
     def free_run(self) -> Trajectory:
         return self.run(np.zeros((len(self.starts), self.size)))
@@ -177,8 +180,7 @@ class Cost:
         moved = self._start_shift(directions)
         for first, last in self._stretches:
             if self._carries(last) and self._fused:
-                noise = self._noise_over(directions, first, last)
-                moved = self._fused.push(at.path[:, first:last], self._swept(moved), *noise)
+                moved = self._pushed(at, first, last, moved, directions)
             elif last:
                 moved = self._tangent(at, first, moved) if self._carries(last) else moved
                 forcing = self._forcing(at.path[:, first], first, directions)
@@ -200,11 +202,12 @@ class Cost:
                 pulled = pulled + likelihood.adjoint(at.path[:, last], covectors[..., rows])
             columns = self._noise_of(first, last)
             if self._carries(last) and self._fused:
-                path = at.path[:, first:last]
-                pulled, by_noise = self._fused.pull(path, self._swept(pulled), self._noises[0])
+                fused, noise = self._over(first, last, at)
+                pulled, by_noise = fused.pull(at.path[:, first:last], self._swept(pulled), noise)
                 result[..., columns] = by_noise.reshape(result[..., columns].shape)
             elif last:
-                result[..., columns] = times(pulled, self._noises[first].T)
+                added = self._noise_at(at.path[:, first], first).mT
+                result[..., columns] = pulled @ added if added.ndim > 2 else times(pulled, added)
                 if self._carries(last):
                     index = self.window.start + first
                     pulled = self.model.adjoint(at.path[:, first], index, pulled)
@@ -219,28 +222,35 @@ class Cost:
 
         A step's noise only enters the sweep at that step, which halves the work.
         """
-        count = len(at.path)
+        if self._latest and self._latest[0] is at:
+            return self._latest[1:]
+        count, length = len(at.path), self.window.length
         jacobian = np.zeros((count, self.window.observed, self.size))
-        sensitivities: list[Array] = []
-        moved = self._factors
-        for offset in range(self.window.length + 1):
-            if offset > 0:
-                added = self._noise_at(at.path[:, offset - 1], offset - 1)
-                noise = np.broadcast_to(added, (count, self._rank, self.model.size))
-                parts = self._tangent(at, offset - 1, moved), noise
+        moved, sensitivities = self._factors, list[Array]()
+        at_once = self._fused and self._fused.is_compiled
+        for first, last in self._stretches if at_once else pairwise([0, *range(length + 1)]):
+            if last and at_once:
+                known = self._noise_of(first, last).stop
+                moved = np.pad(moved, ((0, 0), (0, known - moved.shape[1]), (0, 0)))
+                axes = np.broadcast_to(np.eye(known, self.size), (count, known, self.size))
+                moved = self._pushed(at, first, last, moved, axes)
+            elif last:
+                added = self._noise_at(at.path[:, first], first)
+                noise = added if added.ndim > 2 else added[None].repeat(count, axis=0)
+                parts = self._tangent(at, first, moved), noise
                 moved = np.concatenate(parts, axis=1, dtype=self._precision)
-            if offset in self._observed:
-                likelihood, rows = self._observed[offset]
-                known = moved.shape[1]
-                jacobian[:, rows, :known] = likelihood.tangent(at.path[:, offset], moved).mT
+            if last in self._observed:
+                (likelihood, rows), known = self._observed[last], moved.shape[1]
+                jacobian[:, rows, :known] = likelihood.tangent(at.path[:, last], moved).mT
                 later = ((0, 0), (0, self.size - known), (0, 0))
                 whole = moved if known == self.size else np.pad(moved, later)
                 sensitivities.append(whole.astype(np.float64, copy=False))
+        self._latest = at, jacobian, sensitivities
         return jacobian, sensitivities
 
     def observed_states(self, at: Trajectory) -> Array:
         """The states at the observation times, `(times, n, m)`."""
-        return at.path[:, self.window.offsets].swapaxes(0, 1)
+        return at.path.take(self.window.offsets, axis=1).swapaxes(0, 1)
 
     def origin(self, unknowns: Array) -> tuple[Array, Array]:
         """How far `unknowns` move the start before any noise, `(n, m)`, and that sensitivity."""
@@ -258,10 +268,22 @@ class Cost:
     def _noise_of(self, first: int, last: int) -> slice:
         return slice(self._start_rank + first * self._rank, self._start_rank + last * self._rank)
 
-    def _noise_over(self, vectors: Array, first: int, last: int) -> tuple[Array, Array]:
-        """The normals `(..., steps, rank)` among `vectors`, and the rows that they weigh."""
+    def _normals(self, vectors: Array, first: int, last: int) -> Array:
+        """`(..., steps, rank)`."""
         shape = *vectors.shape[:-1], last - first, self._rank
-        return vectors[..., self._noise_of(first, last)].reshape(shape), self._noises[0]
+        return vectors[..., self._noise_of(first, last)].reshape(shape)
+
+    def _over(self, first: int, last: int, at: Trajectory | None = None) -> tuple[Fused, Array]:
+        """The fused step for a stretch, and its noise. Derivatives are taken `at` a trajectory."""
+        assert self._fused is not None
+        steps = range(self.window.start + first, self.window.start + last)
+        normals = None if at is None else self._normals(self._increments(at.unknowns), first, last)
+        noise = fused_noise(self.model, steps.start) if self._rank else self._factors[0, :0]
+        return self._fused.over(map(self.model.timeline.at, steps), normals), noise
+
+    def _pushed(self, at: Trajectory, first: int, last: int, moved: Array, along: Array) -> Array:
+        (fused, noise), normals = self._over(first, last, at), self._normals(along, first, last)
+        return fused.push(at.path[:, first:last], self._swept(moved), normals, noise)
 
     def _noise_rows(self, states: Array, offset: int) -> Array:
         if not self._rank:
@@ -277,9 +299,9 @@ class Cost:
         rows = self._noise_at(states, offset)
         return increments @ rows if self._noise_moves else times(increments, rows)
 
-    def _increments(self, at: Trajectory) -> Array:
+    def _increments(self, unknowns: Array) -> Array:
         """The unknowns in the model's own coordinates."""
-        return at.unknowns
+        return unknowns
 
     def _swept(self, vectors: Array) -> Array:
         return vectors.astype(self._precision, copy=False) if vectors.shape[1] > 1 else vectors
@@ -290,25 +312,22 @@ class Cost:
         if not (self._noise_moves and directions.size):
             return moved
         # Differences lay their points out by sign, then problem, then direction.
-        unknowns = np.tile(np.repeat(self._increments(at), directions.shape[1], axis=0), (2, 1))
+        unknowns = np.tile(
+            self._increments(at.unknowns).repeat(directions.shape[1], axis=0), (2, 1)
+        )
 
         def forcing(points: Array, time: float) -> Array:
             return self._forcing(points, offset, unknowns[:, None])[:, 0]
 
         return moved + differences(forcing, states, 0.0, directions, self.model.sensor.state_scale)
 
-    def _misfit(self, residual: Array, path: Array) -> Array:
-        if self.window.is_gaussian:
-            misfit = np.vecdot(residual, residual) / 2
-        else:
-            misfit = sum(
-                each.misfit(path[:, offset]) for offset, (each, _) in self._observed.items()
-            )
-        return np.where(np.isfinite(misfit + path[:, -1].sum(axis=1)), misfit, np.inf)
+
+def _joined(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
 
-def blocks(count: int, window: Window, unknowns: int) -> Iterator[slice]:
+def blocks(count: int, window: Window, unknowns: int) -> list[slice]:
     """Cut `count` problems into blocks whose trajectories and Jacobians take bounded memory."""
     each = (window.length + 1 + unknowns) * (window.model.size + window.observed)
     size = max(1, _BLOCK_NUMBERS // each)
-    return (slice(start, start + size) for start in range(0, count, size))
+    return [slice(start, start + size) for start in range(0, count, size)]

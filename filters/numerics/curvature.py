@@ -9,11 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from implicitda.models.arrays import Array, Indices
+from implicitda.models.records import cached
 
 # A Gram matrix squares the condition number. Up to here its small eigenvalues are still right to
 # 1e-7 beside the identity; past it the slower singular value decomposition is used.
 _GRAM_LIMIT = 1e9
 _TINY = 1e-100
+_ONE = np.ones((1, 1, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +30,15 @@ class Curvature:
     def of(cls, jacobian: Array) -> "Curvature":
         """Decompose `(n, K, d)`. A problem whose Jacobian is not finite gets the identity."""
         _, residuals, unknowns = jacobian.shape
-        total = np.einsum("nkd,nkd->n", jacobian, jacobian)
-        sound = np.isfinite(total)
-        if not sound.all():
-            jacobian = np.where(sound[:, None, None], jacobian, 0.0)
-        if total[sound].max(initial=0.0) > _GRAM_LIMIT:
-            left, values, right = np.linalg.svd(jacobian, full_matrices=False)
-            return cls(left.mT, values[..., None] * right, values**2)
+        if not np.vdot(jacobian, jacobian) <= _GRAM_LIMIT:
+            total = np.einsum("nkd,nkd->n", jacobian, jacobian)
+            jacobian = np.where(np.isfinite(total)[:, None, None], jacobian, 0.0)
+            if total[np.isfinite(total)].max(initial=0.0) > _GRAM_LIMIT:
+                left, values, right = np.linalg.svd(jacobian, full_matrices=False)
+                return cls(left.mT, values[..., None] * right, values**2)
+        if residuals == 1 <= unknowns:
+            left = _ONE.repeat(len(jacobian), axis=0)
+            return cls(left, jacobian, np.vecdot(jacobian, jacobian))
         if residuals <= unknowns:
             gains, left = np.linalg.eigh(jacobian @ jacobian.mT)
             return cls(left.mT, left.mT @ jacobian, np.maximum(gains, 0.0))
@@ -48,6 +52,8 @@ class Curvature:
         return cls(np.zeros((*shape, residuals)), np.zeros((*shape, unknowns)), np.zeros(shape))
 
     def take(self, problems: Indices) -> "Curvature":
+        if len(problems) == len(self.gains):
+            return self
         return Curvature(self.left[problems], self.rows[problems], self.gains[problems])
 
     def replaced(self, problems: Indices, other: "Curvature") -> "Curvature":
@@ -67,40 +73,43 @@ class Curvature:
     @property
     def log_det_root(self) -> Array:
         """`log det H^(-1/2)`."""
-        result: Array = -np.log1p(self.gains).sum(axis=1) / 2
+        result: Array = np.add.reduce(np.log1p(self.gains), axis=1) * -0.5
         return result
 
     def root(self, vectors: Array) -> Array:
         """`H^(-1/2)` applied to `(n, any, d)`."""
-        return self._shrink(vectors, self._root_amounts)
+        return vectors - vectors @ self._root_columns @ self.rows
 
     def root_of_rows(self, rows: Array) -> Array:
         """`H^(-1/2) @ rows`, for `(n, d, any)`."""
-        taken = (self.rows.mT * self._root_amounts[:, None]) @ (self.rows @ rows)
+        taken = self._root_columns @ (self.rows @ rows)
         return np.subtract(rows, taken, out=taken)
 
     def solve(self, vectors: Array) -> Array:
         """`H⁻¹` applied to `(n, any, d)`."""
-        return self._shrink(vectors, 1 / (1 + self.gains))
+        return vectors - vectors @ self.rows.mT @ self._shrunk
 
     def regress(self, residuals: Array) -> Array:
         """The minimiser of `|v|² + |r + J v|²`, for `(n, any, K)` residuals r."""
-        return -(residuals @ self.left.mT / (1 + self.gains)[:, None]) @ self.rows
+        return -(residuals @ self.left.mT @ self._shrunk)
 
-    def newton_step(self, unknowns: Array, residual: Array) -> Array:
-        """`-H⁻¹ (v + Jᵀr)`, arranged so that precise observations cause no cancellation."""
-        return (self.regress(residual[:, None]) - self.solve(unknowns[:, None]))[:, 0]
+    def newton(self, unknowns: Array, residual: Array) -> tuple[Array, Array]:
+        """The step `-H⁻¹ (v + Jᵀr)`, and what F would lose by it if it were quadratic.
 
-    def gradient(self, unknowns: Array, residual: Array) -> Array:
-        return unknowns + (residual[:, None] @ self.left.mT @ self.rows)[:, 0]
+        It is arranged so that precise observations cause no cancellation.
+        """
+        unknowns, along = unknowns[:, None], residual[:, None] @ self.left.mT
+        step = (unknowns @ self.rows.mT - along) @ self._shrunk - unknowns
+        return step[:, 0], np.vecdot(unknowns + along @ self.rows, step)[:, 0] * -0.5
 
-    @property
-    def _root_amounts(self) -> Array:
+    @cached
+    def _shrunk(self) -> Array:
+        return self.rows / (1 + self.gains)[..., None]
+
+    @cached
+    def _root_columns(self) -> Array:
         norm = np.sqrt(1 + self.gains)
-        return np.asarray(1 / (norm * (1 + norm)))
-
-    def _shrink(self, vectors: Array, amounts: Array) -> Array:
-        return vectors - (vectors @ self.rows.mT * amounts[:, None]) @ self.rows
+        return np.asarray(self.rows.mT / (norm * (1 + norm))[:, None])
 
     def _padded(self, rank: int) -> list[Array]:
         missing = rank - self.gains.shape[1]

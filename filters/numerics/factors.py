@@ -1,21 +1,49 @@
 """Covariances held as rows S, meaning SᵀS, so that they stay positive however singular."""
 
 from collections.abc import Sequence
+from functools import cache, lru_cache
+from importlib import import_module
+from typing import Any
 
 import numpy as np
 
-from implicitda.models.arrays import Array
+from implicitda.models.arrays import Array, deviations
 
 _ROUNDING = 1e-9
 _UNDERFLOW = 1e-140
 # So few directions are not worth cutting; and from so many on, a pivoted factor is worth its call.
 _FEWEST = 16
 _MANY_ROWS = 150
+_SMALL_NUMBERS = 2000
+
+
+@cache
+def _lapack() -> Any:
+    """For one small matrix, numpy's wrappers take several times as long as the work."""
+    return import_module("scipy.linalg.lapack")
+
+
+@lru_cache(maxsize=16)
+def _upper(shape: tuple[int, ...]) -> Array:
+    return np.triu(np.ones(shape))
 
 
 def triangle(rows: Array) -> Array:
     """The same covariance in no more rows than columns."""
-    return np.asarray(np.linalg.qr(rows, mode="r"))
+    count, size = rows.shape[-2:]
+    if not 0 < rows.size == count * size <= _SMALL_NUMBERS:
+        return np.asarray(np.linalg.qr(rows, mode="r"))
+    found: Array = _lapack().dgeqrf(rows.reshape(count, size))[0][:size]
+    return np.multiply(found, _upper(found.shape), order="C")[(None,) * (rows.ndim - 2)]
+
+
+def frame(count: int, size: int, rng: np.random.Generator) -> Array:
+    """At most `count` random orthonormal rows. Times `sqrt(size)` they pass for normal draws."""
+    normals = rng.standard_normal((size, min(count, size)))
+    if normals.size > _SMALL_NUMBERS:
+        return np.linalg.qr(normals).Q.T
+    found: Array = _lapack().dorgqr(*_lapack().dgeqrf(normals)[:2])[0]
+    return found.T
 
 
 def compress(rows: Array, rank: int) -> Array:
@@ -32,11 +60,6 @@ def compress(rows: Array, rank: int) -> Array:
         return np.asarray(np.linalg.eigh(rows @ rows.mT).eigenvectors[..., -rank:].mT @ rows)
     values, vectors = np.linalg.eigh(rows.mT @ rows)
     return np.asarray(np.sqrt(np.maximum(values[..., -rank:, None], 0)) * vectors[..., -rank:].mT)
-
-
-def deviations(rows: Array) -> Array:
-    """Of each variable: `(..., rows, m) -> (..., m)`."""
-    return np.asarray(np.sqrt(np.einsum("...qm,...qm->...m", rows, rows)))
 
 
 def compress_by_spectrum(rows: Array, dropped: float, most: int) -> Array:
@@ -59,14 +82,11 @@ def compress_by_spectrum(rows: Array, dropped: float, most: int) -> Array:
 
 def _leading_eigenpairs(gram: Array, dropped: float) -> tuple[Array, Array]:
     """`eigh` of one matrix, in a pivoted Cholesky factor that lacks at most `dropped` of it."""
-    # scipy.linalg is slow to import, and most commands never get here.
-    from scipy.linalg.lapack import dpstrf
-
     *leading, count, _ = gram.shape
     square = gram.reshape(count, count)
     if not 0 < (total := np.trace(square)) < np.inf:
         return np.linalg.eigh(gram)
-    factor, order, rank, _ = dpstrf(square, tol=dropped * total / count)
+    factor, order, rank, _ = _lapack().dpstrf(square, tol=dropped * total / count)
     root = np.triu(factor[:rank])[:, np.argsort(order)]
     values, turns = np.linalg.eigh(root @ root.T)
     vectors = root.T @ (turns / np.sqrt(values))

@@ -78,7 +78,7 @@ def _solve_stretch(
     allowed = tolerance * np.minimum(height, 1.0) + _ROUNDING * minimum.value
     stretch, slopes = radius.copy(), np.full(count, np.nan)
     low, high = np.zeros(count), np.full(count, np.inf)
-    sample = minimum.take(np.arange(count))
+    sample = minimum
     active = np.flatnonzero(np.isfinite(minimum.value))
     for _ in range(_MAX_ITERATIONS):
         if not active.size:
@@ -89,7 +89,7 @@ def _solve_stretch(
         slope = np.vecdot(trial.unknowns, direction) + np.vecdot(trial.residual, response)
         rise = trial.value - minimum.value[active]
         solved = np.abs(rise - height[active]) <= allowed[active]
-        sample.put(active[solved], trial.take(np.flatnonzero(solved)))
+        sample = sample.replaced(active[solved], trial.take(np.flatnonzero(solved)))
         slopes[active[solved]] = slope[solved]
 
         short = rise < height[active]

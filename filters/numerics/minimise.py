@@ -32,12 +32,14 @@ class Minimum:
     """The best trajectory found (the paper's μ and φ), and the curvature of F near it.
 
     `directions` are those in which the residuals respond, where a sketch found them to be few.
+    `newton` has a trajectory at which `curvature` is exact, with the step from there and its gain.
     """
 
     at: Trajectory
     curvature: Curvature
     iterations: Array
     directions: Array | None = None
+    newton: tuple[Trajectory, Array, Array] | None = None
 
     @classmethod
     def starting(cls, cost: Cost) -> "Minimum":
@@ -47,31 +49,28 @@ class Minimum:
 
     @property
     def finite(self) -> Indices:
-        return np.flatnonzero(np.isfinite(self.at.value))
+        return np.isfinite(self.at.value).nonzero()[0]
 
 
-def line_search(
-    cost: Cost, best: Trajectory, problems: Indices, step: Array, slope: Array
-) -> Array:
+def line_search(cost: Cost, best: Minimum, problems: Indices, step: Array, slope: Array) -> Array:
     """Move `problems` of `best` along `step`, backing off until F falls enough.
 
     Returns the fraction of each step that was taken: 0 where none helped.
     """
-    start, value = best.unknowns[problems], best.value[problems]
-    taken, fraction = np.zeros(len(problems)), np.ones(len(problems))
-    todo = np.flatnonzero(slope < -_ROUNDING * np.abs(value))
-    for _ in range(_BACKTRACKS):
-        if not todo.size:
+    start, taken = best.at.take(problems), np.zeros(len(problems))
+    [todo] = (slope < -_ROUNDING * np.abs(start.value)).nonzero()
+    length = taken[todo] + 1
+    for _ in range(_BACKTRACKS if todo.size else 0):
+        at, chosen = start.take(todo), problems[todo]
+        trial = cost.take(chosen).run(at.unknowns + length[:, None] * step.take(todo, axis=0))
+        change, expected = trial.value - at.value, length * slope[todo]
+        [good] = (enough := change <= _SUFFICIENT_DECREASE * expected).nonzero()
+        best.at = best.at.replaced(chosen[good], trial.take(good))
+        taken[todo[good]] = length[good]
+        if len(good) == len(todo):
             break
-        length = fraction[todo]
-        trial = cost.take(problems[todo]).run(start[todo] + length[:, None] * step[todo])
-        change, expected = trial.value - value[todo], length * slope[todo]
-        enough = change <= _SUFFICIENT_DECREASE * expected
-        best.put(problems[todo[enough]], trial.take(np.flatnonzero(enough)))
-        taken[todo[enough]] = length[enough]
         parabola = np.nan_to_num(-expected / (2 * (change - expected)))
-        fraction[todo] = length * np.clip(parabola, 0.1, 0.5)
-        todo = todo[~enough]
+        todo, length = todo[~enough], (length * np.clip(parabola, 0.1, 0.5))[~enough]
     return taken
 
 
@@ -88,7 +87,7 @@ def steepest_descent(cost: Cost, relative_change: float, max_iterations: int) ->
         response = part.push(at, gradient[:, None])[:, 0]
         square = np.vecdot(gradient, gradient)
         length = square / (square + np.vecdot(response, response))
-        line_search(cost, found.at, active, -length[:, None] * gradient, -length * square)
+        line_search(cost, found, active, -length[:, None] * gradient, -length * square)
         found.iterations[active] += 1
         active = active[at.value - found.at.value[active] > relative_change * np.abs(at.value)]
     return found
@@ -110,19 +109,20 @@ def gauss_newton(cost: Cost, tolerance: float, max_iterations: int, sketch: bool
         at = found.at.take(active)
         curvature = curvature_at(cost.take(active), at, found.directions)
         found.curvature = found.curvature.replaced(active, curvature)
-        step = curvature.newton_step(at.unknowns, at.residual)
-        slope = np.vecdot(curvature.gradient(at.unknowns, at.residual), step)
-        taken = line_search(cost, found.at, active, step, slope)
+        step, predicted = curvature.newton(at.unknowns, at.residual)
+        found.newton = (at, step, predicted) if found.directions is None else None
+        taken = line_search(cost, found, active, step, -2 * predicted)
         found.iterations[active] += 1
-        predicted, gained = -slope / 2, at.value - found.at.value[active]
         unfinished = (predicted > tolerance) & (taken > 0)
-        if (unfinished & (taken < 0.25)).any():
+        if found.directions is not None and (unfinished & (taken < 0.25)).any():
             found.directions = None  # the sketch may be what misleads these steps
         if gradients_are_cheap:
-            trusted = (predicted < _SETTLED) & (gained > predicted / 2)
-            settled[active] = unfinished & trusted
-        active = active[unfinished & ~settled[active]]
-    _quasi_newton(cost, found, np.flatnonzero(settled), tolerance, max_iterations, _POLISH_MEMORY)
+            gained = at.value - found.at.value[active]
+            settled[active] = unfinished & (predicted < _SETTLED) & (gained > predicted / 2)
+            unfinished &= ~settled[active]
+        active = active[unfinished]
+    if (polished := settled.nonzero()[0]).size:
+        _quasi_newton(cost, found, polished, tolerance, max_iterations, _POLISH_MEMORY)
     return found
 
 
@@ -162,7 +162,7 @@ def _quasi_newton(
         pairs = [(moved[active], turned[active]) for moved, turned in history]
         step = -_inverse_hessian(gradient, pairs, found.curvature.take(active))
         slope = np.vecdot(gradient, step)
-        taken = line_search(cost, found.at, active, step, slope)
+        taken = line_search(cost, found, active, step, slope)
         found.iterations[active] += 1
         active = active[(-slope / 2 > tolerance) & (taken > 0)]
     return active

@@ -1,6 +1,6 @@
 """F and the states by their derivatives near the minimum, and a short way to get there."""
 
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,7 @@ _MOST_MISSED = 0.5
 _LAST_STEPS = 3
 
 
-@dataclass(frozen=True, eq=False)
-class Quadratic:
+class Quadratic(NamedTuple):
     """The derivatives `at` a point, and the Newton `step` from there with its `gain`."""
 
     at: Trajectory
@@ -42,9 +41,15 @@ class Quadratic:
     def near(cls, cost: Cost, found: Minimum) -> "Quadratic":
         """Its step is free, and is kept where it is short enough to go untried."""
         derivatives = cost.linearise(found.at)
-        local = cls._of(found.at, derivatives, found.directions, found.iterations)
-        is_long = ~(local.gain < 1)
-        local.step[is_long], local.gain[is_long] = 0.0, 0.0
+        if found.newton is not None and found.newton[0] is found.at:
+            local = cls(
+                found.at, *derivatives, found.curvature, *found.newton[1:], found.iterations
+            )
+        else:
+            local = cls._of(found.at, derivatives, found.directions, found.iterations)
+        if not local.gain.max() < 1:
+            is_long = ~(local.gain < 1)
+            local.step[is_long], local.gain[is_long] = 0.0, 0.0
         return local
 
     @classmethod
@@ -55,7 +60,9 @@ class Quadratic:
         """
         if cost.size < _MANY_UNKNOWNS or not _LONG_STEP < (start := cost.free_run()).value < np.inf:
             return None
-        step, gain = _newton(curvature_at(cost, start, guessed_directions(cost)), start)
+        cost = cost.with_rough_curvature()
+        curvature = curvature_at(cost, start, guessed_directions(cost))
+        step, gain = curvature.newton(start.unknowns, start.residual)
         at = cost.run(step)
         if not (gain > _LONG_STEP and abs(start.value - at.value - gain) < _MISSED_SHARE * gain):
             return None
@@ -66,7 +73,7 @@ class Quadratic:
             reached = cost.run(at.unknowns + local.step)
             allowed = max(tolerance, min(2 * _MISSED_SHARE * local.gain[0], _MOST_MISSED))
             if abs(at.value - reached.value - local.gain) < allowed:
-                return replace(local, is_nearly_exact=True)
+                return local._replace(is_nearly_exact=True)
             if not at.value - reached.value > local.gain / 2:
                 break
             at = reached
@@ -86,9 +93,5 @@ class Quadratic:
         else:
             basis = with_residual(directions, at)
             curvature = Curvature.of(basis @ jacobian).in_basis(basis)
-        return cls(at, jacobian, sensitivities, curvature, *_newton(curvature, at), iterations)
-
-
-def _newton(curvature: Curvature, at: Trajectory) -> tuple[Array, Array]:
-    step = curvature.newton_step(at.unknowns, at.residual)
-    return step, -np.vecdot(curvature.gradient(at.unknowns, at.residual), step) / 2
+        step, gain = curvature.newton(at.unknowns, at.residual)
+        return cls(at, jacobian, sensitivities, curvature, step, gain, iterations)

@@ -1,10 +1,15 @@
 """Weights in logarithms, systematic resampling, and jitter."""
 
+from math import isfinite, log
+
 import numpy as np
 
 from implicitda.filters.belief import Belief, DivergenceError
 from implicitda.filters.numerics.factors import compress
 from implicitda.models.arrays import Array, Indices
+
+# Above this, what underflows in a sum of weights does not matter.
+_SAFE_TOTAL = 1e-30
 
 
 def reweigh(
@@ -15,6 +20,11 @@ def reweigh(
     An increment that is not finite marks a particle that blew up; it gets weight zero. Unless
     the likelihood `is_positive` everywhere, minus infinity only says that the data rule it out.
     """
+    if isfinite(log_increments.dot(log_increments)):
+        most = float(log_increments[log_increments.argmax()])
+        scaled = weights * np.exp(log_increments - most)
+        if (total := float(np.add.reduce(scaled))) > _SAFE_TOTAL:
+            return scaled / total, most + log(total), 0
     alive, sound = weights > 0, np.isfinite(log_increments)
     is_lost = alive & ~sound & (is_positive | ~np.isneginf(log_increments))
     if not (alive & sound).any():
@@ -29,17 +39,18 @@ def reweigh(
 
 def has_collapsed(weights: Array) -> bool:
     """Whether one of `weights`, and under 1% of the others, carry them all."""
-    return len(weights) > 1 and bool(1 / (weights @ weights) < 1 + 0.01 * (len(weights) - 1))
+    return len(weights) > 1 and bool(1 / weights.dot(weights) < 1 + 0.01 * (len(weights) - 1))
 
 
 def systematic(weights: Array, count: int, offset: float) -> Indices:
     """`count` sorted ancestors, from evenly spaced positions shifted by `offset` in [0, 1)."""
-    # Leaving out zero weights and the last edge keeps rounding from choosing a dead particle.
-    alive = np.flatnonzero(weights > 0)
-    edges = np.cumsum(weights[alive])
-    positions = (np.arange(count) + offset) / max(count, 1) * edges[-1]
-    ancestors: Indices = alive[np.searchsorted(edges[:-1], positions, side="right")]
-    return ancestors
+    # Each particle's share of [0, count) ends at an edge, and the positions before it are counted.
+    # Equal edges give a dead particle none, whatever the rounding.
+    edges = weights.cumsum()
+    edges /= edges[-1]
+    ends = np.ceil(edges * count - offset).astype(np.intp)
+    ends[edges.searchsorted(1.0) :] = count
+    return np.bincount(ends, minlength=count + 1)[:count].cumsum()
 
 
 def jittered(belief: Belief, ancestors: Indices, scale: float, rng: np.random.Generator) -> Array:

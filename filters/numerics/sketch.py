@@ -29,10 +29,9 @@ def _probes(count: int, size: int) -> Array:
 
 def responsive_directions(cost: Cost, at: Trajectory) -> Array | None:
     """Orthonormal rows `(q, K)` in which the first problem's residuals respond, if they are few."""
-    first = np.arange(1)
-    count, response = _FIRST_PROBES, np.zeros((0, cost.window.observed))
+    count, response = _FIRST_PROBES, at.residual[:0]
     while _pays(cost, count):
-        more = _probes(count, cost.size)[:, len(response) :]
+        first, more = np.arange(1), _probes(count, cost.size)[:, len(response) :]
         response = np.vstack([response, cost.take(first).push(at.take(first), more)[0]])
         if not np.isfinite(response).all():
             break

@@ -11,6 +11,7 @@ import numpy as np
 
 from implicitda.filters.belief import Belief, Link
 from implicitda.filters.local.domains import Domains
+from implicitda.filters.saveable import saveable
 from implicitda.models.arrays import Array
 from implicitda.models.geometry import Geometry
 
@@ -18,6 +19,7 @@ from implicitda.models.geometry import Geometry
 _RIDGE = 0.05
 
 
+@saveable
 @dataclass(frozen=True, eq=False)
 class LocalRegression:
     """`earlier` and `later` are members, `(N, m)`, less their estimates' means.

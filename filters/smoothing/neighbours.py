@@ -13,6 +13,7 @@ import numpy as np
 from implicitda.filters.belief import Belief, Link
 from implicitda.filters.numerics.factors import coordinates_of
 from implicitda.filters.numerics.resampling import systematic
+from implicitda.filters.saveable import saveable
 from implicitda.models.arrays import Array
 from implicitda.models.geometry import Geometry
 
@@ -21,6 +22,7 @@ _NEIGHBOURS = 16
 _SEARCHED = 6
 
 
+@saveable
 @dataclass(frozen=True, eq=False)
 class Neighbours:
     """Particle j lies at `places[j]` in the coordinates that `reading` gives.

@@ -11,10 +11,12 @@ import numpy as np
 
 from implicitda.filters.belief import Belief, Link
 from implicitda.filters.numerics.factors import compress, coordinates_of
+from implicitda.filters.saveable import saveable
 from implicitda.models.arrays import Array
 from implicitda.models.geometry import Geometry
 
 
+@saveable
 @dataclass(frozen=True, eq=False)
 class Regression:
     """`earlier = shift + later @ reading @ gain`, plus noise with the rows `rest`.

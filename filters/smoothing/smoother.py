@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from implicitda.filters.belief import Belief, Estimate
+from implicitda.filters.saveable import saveable
 from implicitda.filters.smoothing.locally import LocalRegression
 from implicitda.filters.smoothing.neighbours import Neighbours
 from implicitda.filters.smoothing.regression import Regression
@@ -21,6 +22,7 @@ class StepBack(Protocol):
         """From the smoothed state at one estimate to that at the one before, each less its mean."""
 
 
+@saveable
 class Smoothed(NamedTuple):
     """The state's `mean` and `std`, `(m,)`, at `step` and `time`, given later data too."""
 
@@ -30,6 +32,7 @@ class Smoothed(NamedTuple):
     std: Array
 
 
+@saveable
 @dataclass(frozen=True, eq=False)
 class Break:
     """Nothing leads back across a restart, so the estimate before it stays as it was."""
@@ -40,6 +43,7 @@ class Break:
         return self.before.centred()
 
 
+@saveable
 @dataclass(frozen=True, eq=False)
 class Waiting:
     """An estimate that later data may still change, and the way from it to the one before."""
@@ -48,6 +52,7 @@ class Waiting:
     step_back: StepBack
 
 
+@saveable
 @dataclass(eq=False)
 class Smoother:
     """Takes a run's estimates in order, and gives each back once `lag` more have come."""

@@ -93,7 +93,7 @@ def _observation(
         picked = Asking(_Picked(indices), asking.wants)
         require(offset is None, "observation_offset needs an observation matrix")
         return adapt("observation_indices", picked, probe, True, timeline)
-    if callable(observation):
+    if callable(observation) or isinstance(observation, Asking):
         require(offset is None, "observation_offset needs an observation matrix")
         return adapt("observation", observation, probe, given["batched"], timeline)
     if indices is not None:

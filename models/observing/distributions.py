@@ -7,20 +7,20 @@ u, the residual is `sqrt(w) u`. scipy.special is imported late, since it is slow
 from abc import abstractmethod
 from dataclasses import dataclass
 from math import e, erf, log, pi, sqrt
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from implicitda.models.arrays import Array
 from implicitda.models.errors import require
-from implicitda.models.observing.likelihood import Likelihood, Reading
-from implicitda.models.observing.whitening import Whitening
+from implicitda.models.observing.likelihood import Likelihood
 
 _SMALLEST_RATE = 1e-8
 
 
 class Distribution(Protocol):
-    def likelihood(self, reading: Reading, whitening: Whitening) -> Likelihood: ...
+    def likelihood(self, *given: Any) -> Likelihood:
+        """From the arguments of `Likelihood`."""
 
     def draw(self, exact: Array, scales: Array, quantiles: Array) -> Array:
         """The observed values at these quantiles of their distribution."""
@@ -29,10 +29,10 @@ class Distribution(Protocol):
 class _Weighted(Likelihood):
     is_gaussian = False
 
-    def __init__(self, reading: Reading, whitening: Whitening) -> None:
-        super().__init__(reading, whitening)
+    def __init__(self, *given: Any) -> None:
+        super().__init__(*given)
         self.is_linear = False
-        self.log_normaliser = float(whitening.log_scale)
+        self.log_normaliser = float(self._whiten.log_scale)
 
     @abstractmethod
     def _weights(self, differences: Array) -> Array: ...
@@ -73,8 +73,8 @@ class _HeavyTailed(_Weighted):
 class StudentT:
     degrees: float
 
-    def likelihood(self, reading: Reading, whitening: Whitening) -> Likelihood:
-        return _StudentLikelihood(reading, whitening, self.degrees)
+    def likelihood(self, *given: Any) -> Likelihood:
+        return _StudentLikelihood(self.degrees, *given)
 
     def draw(self, exact: Array, scales: Array, quantiles: Array) -> Array:
         from scipy.special import stdtrit
@@ -83,10 +83,10 @@ class StudentT:
 
 
 class _StudentLikelihood(_HeavyTailed):
-    def __init__(self, reading: Reading, whitening: Whitening, degrees: float) -> None:
+    def __init__(self, degrees: float, *given: Any) -> None:
         from scipy.special import betaln
 
-        super().__init__(reading, whitening)
+        super().__init__(*given)
         self._degrees = degrees
         self.log_normaliser -= self.size * float(betaln(0.5, degrees / 2) + np.log(degrees) / 2)
 
@@ -104,8 +104,8 @@ class _StudentLikelihood(_HeavyTailed):
 
 @dataclass(frozen=True)
 class Laplace:
-    def likelihood(self, reading: Reading, whitening: Whitening) -> Likelihood:
-        return _LaplaceLikelihood(reading, whitening)
+    def likelihood(self, *given: Any) -> Likelihood:
+        return _LaplaceLikelihood(*given)
 
     def draw(self, exact: Array, scales: Array, quantiles: Array) -> Array:
         tails = np.minimum(quantiles, 1 - quantiles)
@@ -140,15 +140,8 @@ class _LaplaceLikelihood(_HeavyTailed):
 class Poisson:
     """The observation gives the rate, and there is no covariance."""
 
-    def likelihood(self, reading: Reading, whitening: Whitening) -> Likelihood:
-        counts = reading.values[whitening.present]
-        wrong = counts[(counts < 0) | (counts != np.rint(counts))]
-        require(
-            not wrong.size,
-            f"a Poisson observation must be a whole count, and at time {reading.time:g} one is "
-            f"{wrong[:1].sum():g}; correct it, or choose another observation_distribution",
-        )
-        return _PoissonLikelihood(reading, whitening)
+    def likelihood(self, *given: Any) -> Likelihood:
+        return _PoissonLikelihood(*given)
 
     def draw(self, exact: Array, scales: Array, quantiles: Array) -> Array:
         from scipy.stats import poisson
@@ -157,11 +150,17 @@ class Poisson:
 
 
 class _PoissonLikelihood(_Weighted):
-    def __init__(self, reading: Reading, whitening: Whitening) -> None:
+    def __init__(self, *given: Any) -> None:
         from scipy.special import gammaln
 
-        super().__init__(reading, whitening)
-        self._counts = reading.values[whitening.present]
+        super().__init__(*given)
+        self._counts = counts = self._values[self.present]
+        wrong = counts[(counts < 0) | (counts != np.rint(counts))]
+        require(
+            not wrong.size,
+            f"a Poisson observation must be a whole count, and at time {self._moment.time:g} one "
+            f"is {wrong[:1].sum():g}; correct it, or choose another observation_distribution",
+        )
         self.log_normaliser = -float(gammaln(self._counts + 1).sum())
 
     def surprise(self, states: Array) -> Array:
@@ -173,7 +172,7 @@ class _PoissonLikelihood(_Weighted):
         return np.asarray(self.log_normaliser + self._log_terms(self._rates(states)).sum(axis=1))
 
     def _rates(self, states: Array) -> Array:
-        return self._reading.observe(states, self._reading.time)[:, self.present]
+        return self._observe(states)[:, self.present]
 
     def _weights(self, differences: Array) -> Array:
         return 1 / np.maximum(differences + self._counts, _SMALLEST_RATE)

@@ -4,26 +4,16 @@ Filters only see whitened residuals, `R^(-1/2) (h(x) - z)`, over the components 
 Missing data, correlated errors and angles are therefore handled here, once, for all of them.
 """
 
-from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from implicitda.models.arrays import Array, times
+from implicitda.models.arrays import Array, deviations, squares, times
 from implicitda.models.observing.whitening import LinearObservation, Whitening
-from implicitda.models.stepping.differences import Differences
-from implicitda.models.stepping.functions import StateFunction
+from implicitda.models.stepping.timeline import Moment
 
-
-@dataclass(frozen=True, eq=False)
-class Reading:
-    """`values` `(k,)` seen at `time` through `observe`. A period of 0 means that there is none."""
-
-    values: Array
-    time: float
-    observe: StateFunction
-    jacobian: StateFunction | None
-    periods: Array | None
-    differences: Differences
+if TYPE_CHECKING:
+    from implicitda.models.observing.sensor import Sensor
 
 
 class Likelihood:
@@ -34,16 +24,15 @@ class Likelihood:
 
     is_gaussian = True
 
-    def __init__(self, reading: Reading, whitening: Whitening) -> None:
-        self._reading = reading
-        self._whiten = whitening
-        self.present = whitening.present
-        self.size = int(whitening.present.sum())
-        self.log_normaliser = float(whitening.log_scale - self.size * np.log(2 * np.pi) / 2)
-        self.is_linear = isinstance(reading.observe, LinearObservation) or self.size == 0
-        values = reading.values
-        if isinstance(reading.observe, LinearObservation) and whitening.operator is not None:
-            values = values - reading.observe.offset
+    def __init__(
+        self, sensor: "Sensor", values: Array, moment: Moment, whitening: Whitening
+    ) -> None:
+        self._sensor, self._values, self._moment, self._whiten = sensor, values, moment, whitening
+        self.present, self.size = whitening.present, whitening.size
+        self.log_normaliser = whitening.log_normaliser
+        self.is_linear = isinstance(sensor.observe, LinearObservation)
+        if isinstance(sensor.observe, LinearObservation) and whitening.operator is not None:
+            values = values - sensor.observe.offset
         self._target = whitening(values)
 
     def residual(self, states: Array) -> Array:
@@ -52,20 +41,19 @@ class Likelihood:
 
     def ensemble_residuals(self, states: Array) -> Array:
         """Likewise, but angles stay on one side of the circle, as a regression needs them."""
-        reading = self._reading
-        if reading.periods is None:
+        if self._sensor.periods is None:
             return self.residual(states)
-        centre = reading.observe(states[np.isfinite(states).all(axis=1)][:1], reading.time)
-        apart: Array = reading.observe(states, reading.time) - centre
+        centre = self._observe(states[np.isfinite(states).all(axis=1)][:1])
+        apart: Array = self._observe(states) - centre
         apart = apart if self.is_linear else self._wrapped(apart)
         middle = np.nan_to_num(np.nanmedian(apart, axis=0))
-        return self._whiten(self._wrapped(centre + middle - reading.values) + apart - middle)
+        return self._whiten(self._wrapped(centre + middle - self._values) + apart - middle)
 
     def log_density(self, states: Array) -> Array:
         return self.log_density_of(self.residual(states))
 
     def log_density_of(self, residual: Array) -> Array:
-        density: Array = self.log_normaliser - np.vecdot(residual, residual) / 2
+        density: Array = self.log_normaliser - squares(residual) / 2
         return density
 
     def misfit(self, states: Array) -> Array:
@@ -74,17 +62,18 @@ class Likelihood:
 
     def tangent(self, states: Array, directions: Array) -> Array:
         """The residual's derivative along `(n, q, m)` directions, as `(n, q, size)`."""
-        whiten, reading = self._whiten, self._reading
+        whiten, sensor = self._whiten, self._sensor
         if whiten.operator is not None:
             return times(directions[..., whiten.support], whiten.operator)
         if self.size == 0 or directions.size == 0:
             return np.zeros((*directions.shape[:2], self.size))
-        if isinstance(reading.observe, LinearObservation):
-            return whiten(times(directions, reading.observe.matrix.T))
-        if reading.jacobian is not None:
-            return whiten(directions @ reading.jacobian(states, reading.time).mT)
-        function = reading.observe if reading.periods is None else self._difference
-        return whiten(reading.differences(function, states, reading.time, directions))
+        if isinstance(sensor.observe, LinearObservation):
+            return whiten(times(directions, sensor.observe.matrix.T))
+        if sensor.jacobian is not None:
+            found = sensor.jacobian.at(self._moment)(states, self._moment.time)
+            return whiten(directions @ sensor.padded(found, self._moment, self.present).mT)
+        function = self._observe if sensor.periods is None else self._difference
+        return whiten(sensor.differences(function, states, self._moment.time, directions))
 
     def adjoint(self, states: Array, covectors: Array) -> Array:
         """The transpose of `tangent`: `(n, q, size) -> (n, q, m)`."""
@@ -106,31 +95,38 @@ class Likelihood:
 
         The forecast's `surprise` has the mean `misfit`, and the rows `response` as its spread.
         """
-        root, variance = self._whiten.root, np.ones(len(misfit))
+        root = self._whiten.root
         if root.ndim == 2:
-            misfit, response, variance = misfit @ root, response @ root, (root * root).sum(axis=0)
+            misfit, response = misfit @ root, response @ root
+        errors = np.sqrt((root * root).sum(axis=0)) if root.ndim == 2 else 1.0
+        found: Array = -misfit / np.hypot(errors, deviations(response))
+        if len(found) == len(self.present):
+            return found
         result = np.full(len(self.present), np.nan)
-        result[self.present] = -misfit / np.sqrt(
-            variance + np.einsum("qk,qk->k", response, response)
-        )
+        result[self.present] = found
         return result
 
     def _whitened(self, states: Array) -> Array:
-        whiten, reading = self._whiten, self._reading
-        if reading.periods is not None:
-            return whiten(self._difference(states, reading.time))
+        whiten = self._whiten
+        if self._sensor.periods is not None:
+            return whiten(self._difference(states))
         predicted: Array
         if whiten.operator is not None:
             predicted = states[:, whiten.support] @ whiten.operator
         else:
-            predicted = whiten(reading.observe(states, reading.time))
+            predicted = whiten(self._observe(states))
         predicted -= self._target
         return predicted
 
-    def _difference(self, states: Array, time: float) -> Array:
-        return self._wrapped(self._reading.observe(states, time) - self._reading.values)
+    def _observe(self, states: Array, time: float = 0.0) -> Array:
+        """The observation operator, at this observation's own time."""
+        sensor, moment = self._sensor, self._moment
+        return sensor.padded(sensor.exact(states, moment), moment, self.present)
+
+    def _difference(self, states: Array, time: float = 0.0) -> Array:
+        return self._wrapped(self._observe(states) - self._values)
 
     def _wrapped(self, differences: Array) -> Array:
-        periods = self._reading.periods
+        periods = self._sensor.periods
         assert periods is not None
         return differences - periods * np.rint(differences / np.where(periods > 0, periods, np.inf))

@@ -1,6 +1,7 @@
 """What is observed, and how well: `z = h(x, t) + error`, or any density of z given x."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,10 @@ from implicitda.models.arrays import Array, Mask, Sparse, as_finite, is_sparse, 
 from implicitda.models.errors import InputError, require
 from implicitda.models.observing.density import LogDensity, OwnDensity
 from implicitda.models.observing.distributions import Distribution, Poisson
-from implicitda.models.observing.likelihood import Likelihood, Reading
+from implicitda.models.observing.likelihood import Likelihood
 from implicitda.models.observing.whitening import LinearObservation, Whitening
 from implicitda.models.stepping.differences import Differences
-from implicitda.models.stepping.functions import Asking, Batched, StateFunction
+from implicitda.models.stepping.functions import Asking, Batched
 from implicitda.models.stepping.timeline import Moment
 from implicitda.models.uncertainty.factoring import as_compact_covariance
 
@@ -58,11 +59,9 @@ class Sensor:
 
     def likelihood(self, values: Array, moment: Moment, errors: Array | None = None) -> Likelihood:
         """Of `values` `(k,)`, in which NaN means missing. `errors` replace the deviations."""
-        present = ~np.isnan(values)
-        if not present.any():
-            nothing = LinearObservation(np.zeros((self.size, 0)), values)
-            reading = Reading(values, moment.time, nothing, None, None, self.differences)
-            return Likelihood(reading, Whitening(np.ones(self.size), present, nothing))
+        present = values == values
+        if not np.count_nonzero(present):
+            return Likelihood(self._blind, values, moment, self._blind.whitening(moment, present))
         if errors is not None:
             require(
                 self.density is None and not isinstance(self.distribution, Poisson),
@@ -70,14 +69,14 @@ class Sensor:
             )
         if self.density is not None:
             return OwnDensity(self.density.of(values, moment), values, self.state_scale)
-        linear = self.observe if isinstance(self.observe, LinearObservation) else None
-        whitening = self.whitening(moment, present, errors)
-        observe = linear or self._padded(self.observe, moment, present)
-        jacobian = self._padded(self.jacobian, moment, present) if self.jacobian else None
-        reading = Reading(values, moment.time, observe, jacobian, self.periods, self.differences)
-        if self.distribution is None:
-            return Likelihood(reading, whitening)
-        return self.distribution.likelihood(reading, whitening)
+        kind = Likelihood if self.distribution is None else self.distribution.likelihood
+        return kind(self, values, moment, self.whitening(moment, present, errors))
+
+    @cached_property
+    def _blind(self) -> "Sensor":
+        """For a time with no data, at which the user's functions are not called."""
+        nothing = LinearObservation(np.zeros((self.size, 0)), np.zeros(self.size))
+        return Sensor(self.size, self.differences, nothing, np.ones(self.size))
 
     def exact(self, states: Array, moment: Moment) -> Array:
         """`h(x, t)`."""
@@ -158,24 +157,17 @@ class Sensor:
         )
         return whitening
 
-    def _padded(self, function: Any, moment: Moment, present: Mask) -> StateFunction:
-        """The function at this moment, with as many components as there can be."""
-        bound = function.at(moment)
-
-        def padded(states: Array, time: float) -> Array:
-            result: Array = bound(states, time)
-            count = result.shape[1]
-            if count == self.size:
-                return result
-            self._check_count(count, moment)
-            require(
-                not present[count:].any(),
-                f"at time {time:g} the model observes {count} values, and the data have more; "
-                "put the values first in their row, and mark the rest as missing",
-            )
-            return np.pad(result, [(0, 0), (0, self.size - count), (0, 0)][: result.ndim])
-
-        return padded
+    def padded(self, result: Array, moment: Moment, present: Mask) -> Array:
+        """What the operator or its Jacobian gave, with as many components as there can be."""
+        if (count := result.shape[1]) == self.size:
+            return result
+        self._check_count(count, moment)
+        require(
+            not present[count:].any(),
+            f"at time {moment.time:g} the model observes {count} values, and the data have more; "
+            "put the values first in their row, and mark the rest as missing",
+        )
+        return np.pad(result, [(0, 0), (0, self.size - count), (0, 0)][: result.ndim])
 
     def _check_count(self, count: int, moment: Moment) -> None:
         require(

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from implicitda.models.arrays import SMALL, Array, Indices, Mask, Sparse, is_sparse, times
+from implicitda.models.arrays import Array, Indices, Mask, Sparse, is_sparse, times
 from implicitda.models.uncertainty.factoring import sparse_root
 
 
@@ -63,7 +63,8 @@ class Whitening:
         is_dense = self.root.ndim == 2 and self._solver is None
         self.inverse_root = np.linalg.inv(self.root.T).T if is_dense else 1 / diagonal
         self.log_scale = -np.log(diagonal).sum()
-        self._is_whole = len(present) > SMALL and bool(present.all())
+        self.size = len(diagonal)
+        self.log_normaliser = float(self.log_scale - self.size * np.log(2 * np.pi) / 2)
         self.operator: Array | Sparse | None = None
         self.support = slice(None)
         if linear is not None and not is_sparse(linear.matrix):
@@ -74,7 +75,7 @@ class Whitening:
             self.operator = scaled.tocsr().T
 
     def __call__(self, values: Array) -> Array:
-        values = values if self._is_whole else values[..., self.present]
+        values = values if self.size == len(self.present) else values[..., self.present]
         if self._solver is not None:
             solved = self._solver.solve(values.reshape(-1, values.shape[-1]).T)
             return np.asarray(solved.T.reshape(values.shape))

@@ -24,6 +24,8 @@ _NEGLIGIBLE = 1e-11
 _POINTS = np.array([-1.0, -0.71, -0.47, -0.19, 0.07, 0.29, 0.61, 0.97])
 _HALF_LENGTHS = (_STEP_FOR_DOUBLES, 2e-4, 6e-3, 0.1, 0.5)
 _DEGREE = 4
+_SIGNS = np.array([1.0, -1.0]).reshape(2, 1, 1, 1)
+_NO_REACH = 1e-300
 
 
 def differences(
@@ -39,12 +41,12 @@ def differences(
     No variable moves by more than the fraction `step` of its own size, so units do not matter.
     """
     count, width, size = directions.shape
-    reach = (np.abs(directions) / (np.abs(states) + scale)[:, None]).max(axis=2, keepdims=True)
-    length = step / np.where(reach > 1e-300, reach, 1.0)
-    shift = length * directions
-    points = np.stack([states[:, None] + shift, states[:, None] - shift])
-    ahead, behind = function(points.reshape(-1, size), time).reshape(2, count, width, -1)
-    result: Array = (ahead - behind) / (2 * length)
+    shares = np.abs(directions / (np.abs(states) + scale)[:, None])
+    reach = np.maximum.reduce(shares, axis=2, keepdims=True, initial=_NO_REACH)
+    length = step / reach
+    points = states[:, None] + _SIGNS * (length * directions)
+    ends = function(points.reshape(-1, size), time).reshape(2, count, width, -1)
+    result: Array = (ends[0] - ends[1]) / (length + length)
     return result
 
 

@@ -1,6 +1,7 @@
 """One step of a model without its noise, and that step's derivatives."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from implicitda.models.arrays import Array
 from implicitda.models.errors import InputError
@@ -17,7 +18,7 @@ class Dynamics:
     given_adjoint: Asking | None
     differences: Differences
 
-    @property
+    @cached_property
     def fused(self) -> Fused | None:
         given = self.step.asking, self.given_tangent, self.given_adjoint
         return Fused.owning(*(each and each.function for each in given))

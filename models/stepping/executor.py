@@ -30,7 +30,9 @@ class Course:
 
     def run(self, step: Callable[[Array, Moment], Array], fused: Fused | None = None) -> Array:
         if fused and self.forcing is not None and self.noise is not None:
-            return fused.run(self.states, self.forcing.swapaxes(0, 1), self.noise)
+            return fused.over(self.moments).run(
+                self.states, self.forcing.swapaxes(0, 1), self.noise
+            )
         states = self.states
         for offset, moment in enumerate(self.moments):
             states = step(states, moment)

@@ -37,8 +37,10 @@ class Asking:
     positional: int = 2
 
     @classmethod
-    def of(cls, function: Callable[..., Any], leading: int) -> "Asking":
+    def of(cls, function: "Callable[..., Any] | Asking", leading: int) -> "Asking":
         """Only a parameter with no default asks, and none of the first `leading`."""
+        if isinstance(function, Asking):
+            return function
         try:
             parameters = list(inspect.signature(function).parameters.values())
         except (TypeError, ValueError):
@@ -117,7 +119,7 @@ def adapt(
         return replace(function, timeline=timeline, executor=None)
     if not (callable(function) or isinstance(function, Asking)):
         raise InputError(f"{name} must be a function of (states, time)")
-    asking = function if isinstance(function, Asking) else Asking.of(function, 2)
+    asking = Asking.of(function, 2)
     require(
         "inputs" not in asking.wants or timeline.inputs is not None, f"{name}: {_OFFERED['inputs']}"
     )

@@ -1,16 +1,25 @@
-"""A built-in step that is much faster when it is given many steps at once."""
+"""A step that is much faster when it is given many steps at once."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 
 from implicitda.models.arrays import Array
+from implicitda.models.stepping.timeline import Moment
 
 
 class Fused(ABC):
-    """Its methods are a model's step, tangent and adjoint, which do not depend on the time.
+    """Its methods are a model's step, tangent and adjoint, which `over` sets in time.
 
     After each step, a state gains that step's `normals` times the rows `noise` `(rank, m)`.
-    Vectors in single precision stay so, and are quicker still.
+    Vectors in single precision stay so, and are quicker still. One that `is_compiled` keeps to
+    double precision, and may have noise of its own, on which `noise` is then a mere factor.
     """
+
+    is_compiled = False
+
+    def over(self, moments: Iterable[Moment], normals: Array | None = None) -> "Fused":
+        """For steps at `moments`. Derivatives are those of a run with these `normals`."""
+        return self
 
     @property
     @abstractmethod

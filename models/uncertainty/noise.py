@@ -110,7 +110,7 @@ class _Flattened:
 
 
 def _lengthening(function: Asking, moment: Moment, time_step: float) -> float:
-    return 1.0 if "dt" in function.wants else float(np.sqrt(moment.dt / time_step))
+    return 1.0 if "dt" in function.wants else sqrt(moment.dt / time_step)
 
 
 def as_noise(
@@ -123,7 +123,7 @@ def as_noise(
     """A function takes `(time)` or `(states, time)`."""
     size, given = probe.shape[1], covariance if factor is None else factor
     require(factor is None or covariance is None, "give noise_factor or noise_covariance, not both")
-    if not callable(given):
+    if not (callable(given) or isinstance(given, Asking)):
         rows = as_rows("noise", factor, covariance, size, threshold)
         if isinstance(rows, DenseRows):
             rows = DenseRows(np.ascontiguousarray(rows.dense))
@@ -131,7 +131,7 @@ def as_noise(
     name, asking = "noise_covariance" if factor is None else "noise_factor", Asking.of(given, 1)
     if asking.positional == 1:
         return OfTime(asking, factor is None, timeline.time_step)
-    function = adapt(name, Asking(_Flattened(given), asking.wants), probe, None, timeline)
+    function = adapt(name, Asking(_Flattened(asking.function), asking.wants), probe, None, timeline)
     width = function(probe, 0.0).shape[1]
     if not (width in (1, size, size**2) if factor is None else width % size == 0):
         shape = f"({size},) or ({size}, {size})" if factor is None else f"({size}, rank)"

@@ -44,7 +44,10 @@ class DenseRows:
 
     def times(self, normals: Array) -> Array:
         rows = self.dense
-        return normals @ rows if rows.ndim == 2 else (normals[:, None] @ rows)[:, 0]
+        found: Array = (
+            normals.dot(rows) if rows.ndim == 2 else np.einsum("nr,nrm->nm", normals, rows)
+        )
+        return found
 
     def scaled(self, factor: float) -> "DenseRows":
         return self if factor == 1 else DenseRows(self.dense * factor)

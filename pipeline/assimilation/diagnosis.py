@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from implicitda.filters.base import Filter
-from implicitda.filters.bases.inflating import Inflating
 from implicitda.filters.bases.particle import ParticleFilter
+from implicitda.filters.bases.self_tuning import SelfTuning
 from implicitda.models.arrays import Array, Indices, Mask
 from implicitda.models.errors import printable
 from implicitda.pipeline.assimilation.replicates import Scatter
@@ -146,10 +146,10 @@ def _remedies(filter: Filter) -> str:
         "observation_covariance or the model's noise may be too small, or the model, its prior, or "
         "the data's units or times may be wrong"
     )
-    if isinstance(filter, Inflating) and filter.inflation == "auto":
+    if isinstance(filter, SelfTuning) and filter.inflation == "auto":
         more = "more particles" if "particles" in type(filter).model_fields else "implicit-mixture"
         return f"Likely causes: {causes}. Check those first, then try {more}"
-    remedy = 'inflation = "auto"' if isinstance(filter, Inflating) else "more particles"
+    remedy = 'inflation = "auto"' if isinstance(filter, SelfTuning) else "more particles"
     return (
         f"Likely causes: the filter has lost the truth, for which try {remedy}, or "
         f"implicit-mixture at its defaults. Or {causes}"

@@ -17,10 +17,11 @@ from implicitda.filters.belief import DivergenceError
 from implicitda.models.errors import InputError
 from implicitda.models.model import Model
 from implicitda.pipeline.assimilation.calendars import to_years
+from implicitda.pipeline.assimilation.collectors import Checkpoint
 from implicitda.pipeline.assimilation.config import Assimilation
 from implicitda.pipeline.assimilation.plot import estimate_plate, map_plates
 from implicitda.pipeline.assimilation.result import result_of
-from implicitda.pipeline.assimilation.run import Checkpoint, Run
+from implicitda.pipeline.assimilation.run import Run
 from implicitda.pipeline.assimilation.schedule import Schedule
 from implicitda.pipeline.config.changes import (
     changed_values,
@@ -71,7 +72,9 @@ def assimilate_file(
         options, inputs = task.data, {"config": task.resolved(), "sources": sources["sources"]}
         revision = {"revision": task.filter.history.revision}
         attributes = provenance(_KIND) | revision | inputs | sources
-        checkpoint = Checkpoint(file, _key(attributes), _key(attributes | (begun or {})))
+        smoothing = f" {options.smooths} {options.lag}"
+        keys = (_key(each) + smoothing for each in (attributes, attributes | (begun or {})))
+        checkpoint = Checkpoint(file, *keys)
         if overwrite and not is_resumed:
             file.unlink(missing_ok=True)
         folder.write_note("begun", sources | {"overwrites": overwrite})

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from implicitda.filters.blocked_kalman.system import Observed
+from implicitda.filters.alignment import Observed
 from implicitda.models.arrays import Array, Indices
 from implicitda.models.model import Model
 

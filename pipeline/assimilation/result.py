@@ -46,7 +46,7 @@ def result_of(
     if planned.scatter:
         columns["log_likelihood"] = columns["log_likelihood"] + planned.scatter.log_likelihood
     sustained = episodes(columns["innovation_statistic"], columns["degrees"])
-    inconsistent = np.zeros(run.done, dtype=bool)
+    inconsistent = np.zeros(run.columns.done, dtype=bool)
     for episode in sustained:
         inconsistent[episode.first : episode.last + 1] = True
     result = xr.Dataset(
@@ -84,7 +84,7 @@ def _one_row_a_time(result: xr.Dataset, steps: NDArray[Any]) -> xr.Dataset:
 
 def _explained(error: DivergenceError, run: Run, names: Sequence[str]) -> DivergenceError:
     times, columns = run.planned.times, run.columns
-    row = min(run.done + run.filter.observations_per_window, len(times)) - 1
+    row = min(run.columns.done + run.filter.observations_per_window, len(times)) - 1
     failure = DivergenceError.at(error.step, show_time(times[row]), error.cause, run.model)
     used = np.where(columns["rejected"], np.nan, columns["innovation"])
     if wild := describe_wild(used, times, names):
@@ -98,7 +98,7 @@ def _coordinates(run: Run) -> dict[str, Any]:
     return {
         "time": planned.times,
         "step": ("time", run.columns["step"]),
-        "is_forecast": ("time", np.arange(run.done) >= run.done - planned.forecast),
+        "is_forecast": ("time", np.arange(run.columns.done) >= run.columns.done - planned.forecast),
         "state": labels(model.variables),
         "field": ("state", labels(fields)),
         "position": ("state", np.hstack([field.coordinates for field in model.fields])),

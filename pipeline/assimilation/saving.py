@@ -3,20 +3,12 @@
 from os import PathLike
 from pathlib import Path
 
-from implicitda.filters.alignment import Place
 from implicitda.filters.base import Filter
-from implicitda.filters.bases.local import Learnt
-from implicitda.filters.belief import Belief
-from implicitda.filters.innovations.inflation import Tuning
-from implicitda.filters.local.advection import Advection
-from implicitda.filters.local.segments import Segment
 from implicitda.filters.registry import FILTERS
 from implicitda.filters.stream import Stream, resumed, snapshot_of
 from implicitda.models.errors import require
 from implicitda.models.model import Model
 from implicitda.pipeline.store.records import read_records, write_records
-
-STREAM_RECORDS = (Belief, Place, Tuning, Learnt, Advection, Segment)
 
 
 def save_stream(stream: Stream, path: str | PathLike[str]) -> None:
@@ -31,7 +23,7 @@ def save_stream(stream: Stream, path: str | PathLike[str]) -> None:
         "sizes": _sizes(stream.model),
         "stream": snapshot_of(stream),
     }
-    write_records(Path(path).expanduser(), saved, STREAM_RECORDS)
+    write_records(Path(path).expanduser(), saved)
 
 
 def load_stream(path: str | PathLike[str], model: Model, filter: Filter | None = None) -> Stream:
@@ -40,7 +32,7 @@ def load_stream(path: str | PathLike[str], model: Model, filter: Filter | None =
     Only a filter of your own needs to be given, with the options that it had.
     """
     require(isinstance(model, Model), "model must be a Model; call its builder first")
-    saved = read_records(Path(path).expanduser(), STREAM_RECORDS)
+    saved = read_records(Path(path).expanduser())
     require(
         saved["sizes"] == _sizes(model),
         f"{path} is of a model with {saved['sizes']}, and this one has {_sizes(model)}; give the "

@@ -1,14 +1,14 @@
 """A series of observations, checked against a model and put in the order of its steps."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from implicitda.filters.alignment import Observed
 from implicitda.filters.base import MAX_ENSEMBLE_NUMBERS
-from implicitda.filters.blocked_kalman.system import Observed
 from implicitda.models.arrays import Array, Mask
 from implicitda.models.errors import require
 from implicitda.models.model import Model
@@ -55,16 +55,6 @@ class Schedule(Observed):
             readings=whole,
             scatter=scatter,
         )
-
-    def rows(self, time_step: float, first: int = 0) -> Iterator[dict[str, Any]]:
-        """As `Stream.run` takes them."""
-        is_exact = self.steps.dtype.kind == "f"
-        for row, step in enumerate(self.steps[first:].tolist(), first):
-            yield {
-                "values": self.values[row],
-                "errors": None if self.errors is None else self.errors[row],
-                "inputs": None if self.inputs is None else self.inputs[row],
-            } | ({"time": step * time_step} if is_exact else {"step": step})
 
     def numbers(self, rows: int | None = None) -> bytes:
         arrays = self.steps, self.values, self.errors, self.inputs

@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from implicitda.filters.base import Filter
-from implicitda.filters.baselines.kalman import at_once
 from implicitda.filters.belief import DivergenceError
-from implicitda.filters.stream import Stream
 from implicitda.models.arrays import Array
 from implicitda.models.errors import require
 from implicitda.models.model import Model
@@ -41,13 +39,7 @@ class Likelihood:
 
     def at(self, point: Array, rng: np.random.Generator) -> float:
         """Raises whatever the model or the filter does."""
-        model, filter = self.model(point), self.filter
-        planned = self.planned.for_model(model, filter.outlier_threshold is None)
-        scatter = float(planned.scatter.log_likelihood.sum()) if planned.scatter else 0.0
-        if scan := at_once(filter, model, planned, smooth=False):
-            return float(scan.log_likelihoods.sum()) + scatter
-        estimates = Stream(model, filter, rng).run(planned.rows(model.time_step))
-        return sum(each.log_likelihood for each in estimates) + scatter
+        return Run(self.model(point), self.filter, self.planned, rng).log_likelihood()
 
     def __call__(self, point: Array, rng: np.random.Generator) -> float:
         """Minus infinity where the builder refuses the point, or the model blows up."""

@@ -7,7 +7,6 @@ its order in memory, since that decides how BLAS rounds.
 import io
 import json
 import zipfile
-from collections.abc import Iterable, Mapping
 from dataclasses import fields, is_dataclass
 from math import prod
 from pathlib import Path
@@ -15,17 +14,17 @@ from typing import Any
 
 import numpy as np
 
+from implicitda.filters.history import EARLIER_RECORDS
+from implicitda.filters.saveable import RECORDS, saved_name
 from implicitda.models.errors import InputError, require
 from implicitda.pipeline.store.folder import write_file
 
-_VERSION = 1
+_VERSION = 2
 _ALIGNMENT = 64
-_RENAMED = {"Leg": "Segment", "legs": "segments", "Drift": "Advection", "drift": "advection"}
 
 
-def write_records(path: Path, tree: Any, kinds: Iterable[type]) -> None:
-    """`kinds` are the dataclasses and named tuples that it may hold."""
-    data, known = io.BytesIO(), set(kinds)
+def write_records(path: Path, tree: Any) -> None:
+    data = io.BytesIO()
 
     def encoded(value: Any) -> Any:
         if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
@@ -34,9 +33,9 @@ def write_records(path: Path, tree: Any, kinds: Iterable[type]) -> None:
             data.write(array.transpose(order).tobytes() + bytes(-array.nbytes % _ALIGNMENT))
             kind = "array" if isinstance(value, np.ndarray) else "scalar"
             return {kind: [array.dtype.str, array.shape, order, start]}
-        if type(value) in known:
+        if (kind := saved_name(type(value))) in RECORDS:
             names = [each.name for each in fields(value)] if is_dataclass(value) else value._fields
-            return {type(value).__name__: {name: encoded(getattr(value, name)) for name in names}}
+            return {kind: {name: encoded(getattr(value, name)) for name in names}}
         if type(value) is dict:
             return {"dict": [[encoded(key), encoded(each)] for key, each in value.items()]}
         if type(value) in (list, tuple):
@@ -44,7 +43,7 @@ def write_records(path: Path, tree: Any, kinds: Iterable[type]) -> None:
         require(
             value is None or type(value) in (bool, int, float, str),
             f"a {type(value).__name__} cannot be saved; have the filter carry only numbers, text "
-            "and arrays, or lists and dicts of them",
+            "and arrays, in lists, dicts or classes that are marked @saveable",
         )
         return value
 
@@ -58,12 +57,12 @@ def write_records(path: Path, tree: Any, kinds: Iterable[type]) -> None:
     write_file(path, file.getvalue())
 
 
-def read_records(path: Path, kinds: Iterable[type]) -> Any:
+def read_records(path: Path) -> Any:
     try:
         with np.load(path, allow_pickle=False) as file:
             whole, data = json.loads(file["tree"].tobytes()), file["data"]
         require(whole["version"] <= _VERSION, f"{path} is from a later release; upgrade implicitda")
-        return _decoded(whole["tree"], data, {each.__name__: each for each in kinds})
+        return _decoded(whole["tree"], data)
     except InputError:
         raise
     except OSError as error:
@@ -72,7 +71,7 @@ def read_records(path: Path, kinds: Iterable[type]) -> Any:
         raise InputError(f"{path} is damaged, or was not written by save_stream") from None
 
 
-def _decoded(node: Any, data: np.ndarray, kinds: Mapping[str, type]) -> Any:
+def _decoded(node: Any, data: np.ndarray) -> Any:
     if not isinstance(node, dict):
         return node
     [(kind, content)] = node.items()
@@ -82,8 +81,12 @@ def _decoded(node: Any, data: np.ndarray, kinds: Mapping[str, type]) -> Any:
         array = flat.reshape([shape[axis] for axis in order]).transpose(np.argsort(order))
         return array if kind == "array" else array[()]
     if kind == "dict":
-        return {_decoded(key, data, kinds): _decoded(each, data, kinds) for key, each in content}
+        return {_decoded(key, data): _decoded(each, data) for key, each in content}
     if kind in ("list", "tuple"):
-        return (list if kind == "list" else tuple)(_decoded(each, data, kinds) for each in content)
-    given = {_RENAMED.get(key, key): _decoded(e, data, kinds) for key, e in content.items()}
-    return kinds[_RENAMED.get(kind, kind)](**given)
+        return (list if kind == "list" else tuple)(_decoded(each, data) for each in content)
+    build = RECORDS.get(kind) or EARLIER_RECORDS.get(kind)
+    if build is None:
+        raise InputError(
+            f"the file holds a {kind.removeprefix('own ')}; define that class, with @saveable"
+        )
+    return build(**{name: _decoded(each, data) for name, each in content.items()})

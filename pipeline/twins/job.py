@@ -1,15 +1,16 @@
 """Twin experiments: run a filter on simulated data, and score it against the truth."""
 
 import time
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from implicitda.filters.base import Filter
-from implicitda.filters.belief import DivergenceError
+from implicitda.filters.belief import DivergenceError, Observation
+from implicitda.filters.loop import Loop
 from implicitda.filters.stream import Stream
 from implicitda.models.model import Model
 from implicitda.models.parts import unaware_of
@@ -71,27 +72,36 @@ class TwinJob:
     def _run_one(self, model: Model, filter: Filter, number: int, twin: Iterable[Truth]) -> Record:
         key = (self.protocol.seed, number, self.filter.plugin.name, self.filter.settings)
         scorer = Scorer(model, self.gap, self.protocol, generator(*key, "ranks"))
-        truths, seconds = iter(twin), 0.0
-        model, group = unaware_of(model, next(truths).state), filter.observations_per_window
-        record: Record = {}
-        stream = None
-        while window := list(islice(truths, group)):
-            if blown_up := [each.step for each in window if np.isnan(each.state).any()]:
-                return {
-                    "status": Status.DIVERGED,
-                    "cause": f"the truth blew up by step {blown_up[0]}",
-                }
-            if "cause" in record:
-                continue  # the filter may only have been the first to blow up
-            started = time.thread_time()
+        truths, waiting = _finite(twin), deque[Truth]()
+        model = unaware_of(model, next(truths).state)
+
+        def observations() -> Iterator[Observation]:
+            for each in truths:
+                waiting.append(each)
+                yield Observation(each.step, each.values)
+
+        started = time.thread_time()
+        stream = Stream(model, filter, generator(*key))
+        score = [lambda estimate: scorer.add(waiting.popleft().state, estimate)]
+        loop = Loop(stream, score, seconds=time.thread_time() - started)
+        record: Record
+        try:
             try:
-                stream = stream or Stream(model, filter, generator(*key))
-                estimates = list(stream.run((each.step, each.values) for each in window))
-                record = {"log_likelihood": stream.log_likelihood}
+                record = {"log_likelihood": loop.run(observations())}
             except DivergenceError as error:
-                estimates = []
                 record = {"status": Status.DIVERGED, "cause": f"{error.cause} by step {error.step}"}
-            seconds += time.thread_time() - started
-            for truth, estimate in zip(window, estimates, strict=False):
-                scorer.add(truth.state, estimate)
-        return scorer.record(number < self.kept) | record | {"seconds": seconds}
+                deque(truths, maxlen=0)  # the filter may only have been the first to blow up
+        except _TruthError as error:
+            return {"status": Status.DIVERGED, "cause": str(error)}
+        return scorer.record(number < self.kept) | record | {"seconds": loop.seconds}
+
+
+class _TruthError(Exception):
+    pass
+
+
+def _finite(truths: Iterable[Truth]) -> Iterator[Truth]:
+    for each in truths:
+        if np.isnan(each.state).any():
+            raise _TruthError(f"the truth blew up by step {each.step}")
+        yield each

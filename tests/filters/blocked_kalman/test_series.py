@@ -8,8 +8,8 @@ from reference import NOISE_FACTORS, linear_parameters
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from implicitda.filters import DivergenceError, Kalman
+from implicitda.filters.alignment import Observed
 from implicitda.filters.blocked_kalman.series import blocked_kalman
-from implicitda.filters.blocked_kalman.system import Observed
 from implicitda.models import linear
 from implicitda.pipeline import assimilate
 

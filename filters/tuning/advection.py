@@ -1,47 +1,58 @@
-"""How fast information travels across the domain, from the members' own correlations.
+"""Advective localisation: how fast information travels, from the members' own correlations.
 
 An observation speaks of an earlier state upstream of it. So the taper for a window's start is moved
 to the centroid of its squared correlations with the observations, averaged over place and time.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from implicitda.filters.base import Positive
 from implicitda.filters.local.domains import Domains, Nearby
+from implicitda.filters.saveable import saveable
+from implicitda.filters.tuning.part import Part, Share
 from implicitda.models.arrays import Array
 
-_MEMORY = 0.97
-# In radii. A shift that keeps changing would keep the neighbours from being reused.
-_NOTCH = 0.125
 
-
-@dataclass(frozen=True, eq=False)
-class Advection:
+@saveable
+class Travel(NamedTuple):
     """Weighted sums of the offsets, and of the model steps that they took."""
 
     offsets: Array | float = 0.0
     steps: float = 0.0
 
-    def shift(self, domains: Domains, steps: int) -> Array | float:
-        if self.steps <= 0 or domains.radius is None:
-            return 0.0
-        radii = np.clip(self.offsets / self.steps * steps / domains.radius, -1, 1)
-        return np.asarray(np.rint(radii / _NOTCH) * _NOTCH * domains.radius)
 
-    def after(
+class Advection(Part):
+    """Moves the taper upstream with the lag, at a speed that is learnt.
+
+    Each window, the share `forgetting` of what was learnt is dropped. The taper moves in whole
+    `notch`es of a radius, so that a domain's neighbours can be reused.
+    """
+
+    forgetting: Share = 0.03
+    notch: Positive = 0.125
+
+    def shift(self, travel: Travel, domains: Domains, steps: int) -> Array | float:
+        if travel.steps <= 0 or domains.radius is None:
+            return 0.0
+        radii = np.clip(travel.offsets / travel.steps * steps / domains.radius, -1, 1)
+        return np.asarray(np.rint(radii / self.notch) * self.notch * domains.radius)
+
+    def learn(
         self,
+        travel: Travel,
         domains: Domains,
         nearby: Nearby,
         places: Array,
         start: Array,
         response: Array,
         steps: int,
-    ) -> "Advection":
+    ) -> Travel:
         """From the first part's domains. `start` is `(m, N)`, and `response` `(k, N)`."""
         geometry, variables = domains.geometry, domains.parts[0].variables
         if geometry is None or variables is None or geometry.own_distance:
-            return self
+            return travel
         central = variables.rows[np.arange(len(variables.rows)), variables.weights.argmax(axis=1)]
         first, second = _normalised(start[central]), _normalised(response[nearby.rows])
         chance = np.vecdot(first, first)[:, None] * np.vecdot(second, second) / (start.shape[1] - 1)
@@ -49,8 +60,9 @@ class Advection:
         offsets = places[nearby.rows] - geometry.positions[central, None]
         turns = offsets / np.where(geometry.periods > 0, geometry.periods, np.inf)
         offsets -= geometry.periods * np.rint(turns)
-        moved = _MEMORY * self.offsets + np.tensordot(weights, offsets, 2)
-        return Advection(moved, _MEMORY * self.steps + steps * float(weights.sum()))
+        kept = 1 - self.forgetting
+        moved = kept * travel.offsets + np.tensordot(weights, offsets, 2)
+        return Travel(moved, kept * travel.steps + steps * float(weights.sum()))
 
 
 def _normalised(rows: Array) -> Array:

@@ -1,0 +1,83 @@
+"""Adaptive inflation: a factor on the covariance, learnt from the innovations.
+
+A scalar Kalman filter follows log λ, where λ multiplies the forecast's covariance, the model's
+noise included. With the squared singular values g of the forecast's whitened response, and the
+coordinates a that fit the data best, the log likelihood has in log λ
+
+    the slope (|a|² - Σ g/(1+g)) / 2    and the information Σ (g/(1+g))² / 2.
+"""
+
+from math import exp, log, log1p, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from implicitda.filters.base import Positive
+from implicitda.filters.belief import Belief
+from implicitda.filters.innovations.forecast import Conditioned
+from implicitda.filters.saveable import saveable
+from implicitda.filters.tuning.part import AtLeastOne, AtLeastZero, Part
+from implicitda.models.arrays import Array
+
+
+@saveable
+class InflationState(NamedTuple):
+    """`level` is log λ, with the variance `doubt`; `bias` is what a small ensemble adds to it.
+
+    `shrinkage` is how much the latest data narrowed each variable.
+    """
+
+    level: float
+    doubt: float
+    bias: float = 0.0
+    shrinkage: Array | float = 1.0
+
+    @property
+    def factor(self) -> float:
+        """On the spread."""
+        return exp((max(self.level, 0) + self.bias) / 2)
+
+    @property
+    def widening(self) -> Array:
+        """No variable gains more than the data took from it, or an unseen one would never stop."""
+        return np.minimum(self.factor, self.shrinkage)
+
+
+class AdaptiveInflation(Part):
+    """A factor λ on the covariance, at most `largest`, for errors that the model does not state.
+
+    `drift` is the variance by which log λ may move in a window. So that chance hardly inflates a
+    filter that is right, log λ may sink below zero by `floor` deviations of that drift, and the
+    likelihood's slope is lowered by `allowance` of its own deviations, and cut at `limit` of them.
+    """
+
+    drift: Positive = 3e-4
+    largest: AtLeastOne = 9.0
+    floor: AtLeastZero = 4.0
+    allowance: AtLeastZero = 0.2
+    limit: Positive = 5.0
+
+    def start(self) -> InflationState:
+        return InflationState(-self.floor * sqrt(self.drift), 10 * self.drift)
+
+    def apply(self, belief: Belief, state: InflationState) -> Belief:
+        if state.factor == 1:
+            return belief
+        factor = state.widening
+        centres = belief.mean + factor * (belief.centres - belief.mean)
+        factors = None if belief.factors is None else factor * belief.factors
+        return Belief(centres, belief.weights, factors)
+
+    def learn(
+        self, state: InflationState, fit: Conditioned, shrinkage: Array, bias: float
+    ) -> InflationState:
+        """`bias` is the share of the variance that sampling loses for each direction observed."""
+        gains = fit.curvature.gains[0]
+        shares = gains / (1 + gains)
+        information, degrees = float(shares.dot(shares)) / 2, float(shares.sum())
+        deviation = sqrt(information)
+        slope = min((float(fit.best.dot(fit.best)) - degrees) / 2, self.limit * deviation)
+        doubt = 1 / (1 / (state.doubt + self.drift) + information)
+        level = state.level + doubt * (slope - self.allowance * deviation)
+        level = min(max(level, -self.floor * sqrt(self.drift)), log(self.largest))
+        return InflationState(level, doubt, log1p(bias * degrees), np.fmax(shrinkage, 1.0))
