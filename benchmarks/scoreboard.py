@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from markdown_table import show, table
+from markdown_table import rewrite
 from peer import dapper_command, dapper_environment
 
 from implicitda.filters import Stream
@@ -21,7 +21,6 @@ from implicitda.pipeline.config.source import read_config
 from implicitda.pipeline.twins.study import load_study
 from implicitda.pipeline.twins.truth import simulate_twin
 
-PAGE = Path(__file__).parents[1] / "docs/scoreboard.md"
 ROOT = {"upd_a": "Sqrt", "rot": True}
 # DAPPER's module for each set-up, and its methods with the tuning that it lists.
 PEERS = {
@@ -144,9 +143,5 @@ def write(out: Path, workers: int | None = None) -> None:
             [[k, *c] for k, c in zip(kinds, counts, strict=True)],
         ),
     }
-    page = PAGE.read_text("utf-8")
     for mark, content in tables.items():
-        show(*content)
-        before, _, after = page.split(f"<!-- {mark} -->")
-        page = f"<!-- {mark} -->".join([before, f"\n{table(*content)}\n\n", after])
-    PAGE.write_text(page, "utf-8")
+        rewrite("scoreboard.md", mark, *content)

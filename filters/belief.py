@@ -83,7 +83,7 @@ class Belief:
 
     @cached
     def _living(self) -> "Belief | None":
-        if len(self.weights) == 1 or self.weights.min() > 0:
+        if len(self.weights) == 1 or self.weights[self.weights.argmin()] > 0:
             return None
         alive = self.weights > 0
         factors = None if self.factors is None else self.factors[alive]
@@ -92,20 +92,20 @@ class Belief:
     @cached
     def mean(self) -> Array:
         """`(m,)`."""
-        live = self.support
+        live = self if len(self.weights) == 1 else self.support
         mean: Array = live.weights.dot(live.centres)
         return mean
 
     @cached
     def std(self) -> Array:
         """Each variable's standard deviation, `(m,)`."""
-        live, factors = self.support, self.support.factors
-        if factors is not None and len(factors) == 1:
-            return deviations(factors[0])
+        if self.factors is not None and len(self.factors) == 1:
+            return deviations(self.factors[0])
+        live = self.support
         squares = less_row(live.centres, self.mean)
         squares *= squares
-        if factors is not None:
-            squares += np.einsum("nrm,nrm->nm", factors, factors)
+        if live.factors is not None:
+            squares += np.einsum("nrm,nrm->nm", live.factors, live.factors)
         std: Array = np.sqrt(live.weights.dot(squares))
         return std
 

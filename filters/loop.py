@@ -6,7 +6,6 @@ Twin experiments, assimilations and fits differ only in their collectors.
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from time import thread_time
 
 from implicitda.filters.belief import Estimate, Observation
 from implicitda.filters.stream import Stream, advance
@@ -17,22 +16,23 @@ Collector = Callable[[Estimate], None]
 
 @dataclass(eq=False)
 class Loop:
-    """`seconds` is the CPU time of the filter alone, also if it has diverged."""
+    """`seconds` counts, by the `clock`, the time of the filter alone, also if it diverges."""
 
     stream: Stream
     collectors: Sequence[Collector] = ()
     wants_links: bool = False
+    clock: Callable[[], float] = float
     seconds: float = 0.0
 
     def run(self, observations: Iterable[Observation]) -> float:
         """Returns the log likelihood of all the data so far."""
         remaining, count = iter(observations), self.stream.filter.observations_per_window
         while window := list(islice(remaining, count)):
-            started = thread_time()
+            started = self.clock()
             try:
                 estimates = advance(self.stream, window, self.wants_links)
             finally:
-                self.seconds += thread_time() - started
+                self.seconds += self.clock() - started
             for estimate in estimates:
                 for collect in self.collectors:
                     collect(estimate)

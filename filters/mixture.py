@@ -85,7 +85,7 @@ class ImplicitMixture(GaussianMinimising):
             fit.links(cost, belief, weights, inflation),
             inflation,
         )
-        return Analysis(estimates, forecast, lambda: fit.shrinkage[weights.argmax()])
+        return Analysis(estimates, forecast, lambda: fit.shrinkage()[weights.argmax()])
 
     @cached_property
     def _parts(self) -> tuple[Splitting, int]:

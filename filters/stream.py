@@ -17,7 +17,6 @@ from implicitda.filters.smoothing.smoother import Smoothed, Smoother
 from implicitda.filters.window import Window
 from implicitda.models.errors import InputError, require
 from implicitda.models.model import Model
-from implicitda.models.records import changed
 
 Rows = Iterable[tuple[int, ArrayLike | None] | Mapping[str, Any]]
 _STATE = ("step", "belief", "log_likelihood", "_place", "_evidence")
@@ -97,6 +96,8 @@ class Stream:
         while window := list(aligned(self.model, position(self), islice(remaining, count))):
             yield from advance(self, window, wants_links)
 
+    # Overflow is expected of single particles, and is caught by looking at the results.
+    @np.errstate(all="ignore")
     def _judged(self, observations: Sequence[Observation], wants_links: bool) -> list[Estimate]:
         """The filter's estimates, with outliers kept from it and its innovations weighed."""
         model, before = self.model, position(self)
@@ -122,8 +123,7 @@ class Stream:
                 whole = np.where(mask, screened[row].standardised, innovation.standardised)
                 innovation = (screened[row] if mostly else innovation)._replace(standardised=whole)
             self._evidence = accumulate(self._evidence, innovation.statistic, innovation.degrees)
-            estimates[row] = changed(
-                each,
+            each.__dict__.update(
                 innovation=innovation,
                 rejected=rejected[row],
                 time=observations[row].time_on(model),
@@ -151,13 +151,11 @@ def advance(stream: Stream, window: Sequence[Observation], wants_links: bool) ->
         if after.step == before.step:
             raise InputError(f"step {after.step} is too early; go on from step {after.step + 1}")
     last = window[-1]
-    # Overflow is expected of single particles, and is caught by looking at the results.
-    with np.errstate(all="ignore"):
-        try:
-            estimates = stream._judged(window, wants_links)
-        except (DivergenceError, np.linalg.LinAlgError) as error:
-            time = last.time_on(stream.model)
-            raise DivergenceError.at(last.step, time, str(error), stream.model) from None
+    try:
+        estimates = stream._judged(window, wants_links)
+    except (DivergenceError, np.linalg.LinAlgError) as error:
+        time = last.time_on(stream.model)
+        raise DivergenceError.at(last.step, time, str(error), stream.model) from None
     stream.step, stream.belief, stream._place = last.step, estimates[-1].belief, last
     for each in estimates:
         stream.log_likelihood += each.log_likelihood

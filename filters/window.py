@@ -42,7 +42,7 @@ class Window:
         for each in self.likelihoods:
             observed, normaliser = observed + each.size, normaliser + each.log_normaliser
             is_gaussian &= each.is_gaussian
-        vars(self).update(
+        self.__dict__.update(
             length=self.offsets[-1],
             observed=observed,
             is_gaussian=is_gaussian,
@@ -59,12 +59,13 @@ class Window:
         before: Observation | None = None,
     ) -> "Window":
         """`before` is the observation at `start`, if that has a time or inputs."""
-        rows = [before or Observation(start, np.zeros(0)), *observations]
-        if rows[-1].inputs is not None or rows[-1].time is not None or rows[0].time is not None:
-            model = _along(model, rows)
-        sensor, at = model.sensor, model.timeline.at
-        likelihoods = [sensor.likelihood(e.values, at(e.step), e.errors) for e in observations]
-        offsets = [each.step - start for each in observations]
+        first, last = before or Observation(start, np.zeros(0)), observations[-1]
+        if last.inputs is not None or last.time is not None or first.time is not None:
+            model = _along(model, [first, *observations])
+        offsets, likelihoods = [], []
+        for step, values, errors, _, _ in observations:
+            offsets.append(step - start)
+            likelihoods.append(model.sensor.likelihood(values, model.timeline.at(step), errors))
         return cls(model, start, tuple(offsets), tuple(likelihoods), wants_links)
 
     def free_run(self, states: Array, first: int, last: int, rng: np.random.Generator) -> Array:
@@ -88,19 +89,21 @@ class Window:
 
         Without `innovations`, `Stream` makes a small forecast of its own to find them.
         """
-        found = [
-            changed(
+        found = []
+        for row, belief in enumerate(beliefs):
+            estimate = changed(
                 _BLANK,
-                step=self.start + offset,
+                step=self.start + self.offsets[row],
                 belief=belief,
                 iterations=iterations,
                 inflation=inflation,
                 innovation=innovations[row] if innovations else None,
                 link=links[row] if links else None,
             )
-            for row, (offset, belief) in enumerate(zip(self.offsets, beliefs, strict=True))
-        ]
-        vars(found[-1]).update(log_likelihood=log_likelihood, lost=lost, collapsed=collapsed)
+            found.append(estimate)
+        if len(found) != len(self.offsets):
+            raise ValueError(f"give a belief for each of {len(self.offsets)} observations")
+        estimate.__dict__.update(log_likelihood=log_likelihood, lost=lost, collapsed=collapsed)
         return found
 
 

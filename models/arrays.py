@@ -112,11 +112,19 @@ def as_covariance(name: str, value: ArrayLike, size: int) -> Array:
 
 def times(rows: Array, matrix: Array | Sparse) -> Array:
     """`rows @ matrix` as one BLAS call, however many leading axes `rows` has."""
-    if rows.ndim == 2 or (len(rows) == 1 and type(matrix) is np.ndarray):
-        return rows @ matrix
+    is_small = type(matrix) is np.ndarray and matrix.size < SMALL
+    product: Array
+    if is_small and rows.size < SMALL:
+        product = rows.dot(matrix)
+        return product
     leading = rows.shape[:-1]
-    product: Array = rows.reshape(prod(leading), rows.shape[-1]) @ matrix
+    flat = rows.reshape(prod(leading), rows.shape[-1])
+    product = flat.dot(matrix) if is_small else flat @ matrix
     return product.reshape(*leading, matrix.shape[1])
+
+
+def side_by_side(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
 
 def squares(rows: Array) -> Array:
@@ -130,9 +138,10 @@ def squares(rows: Array) -> Array:
 
 def deviations(rows: Array) -> Array:
     """Of each variable: `(..., rows, m) -> (..., m)`."""
-    if rows.size < SMALL:
-        return np.asarray(np.sqrt(np.vecdot(rows.mT, rows.mT)))
-    return np.asarray(np.sqrt(np.einsum("...qm,...qm->...m", rows, rows)))
+    columns, is_small = rows.mT, rows.size < SMALL
+    sums = np.vecdot(columns, columns) if is_small else np.einsum("...qm,...qm->...m", rows, rows)
+    found: Array = np.sqrt(sums)
+    return found
 
 
 def less_row(rows: Array, row: Array) -> Array:

@@ -15,7 +15,9 @@ from implicitda.models.stepping.functions import Asking, agree, probe_states
 from implicitda.models.stepping.fused import Fused
 from implicitda.models.stepping.timeline import Moment
 
-_NUMBERS_AT_ONCE = 1_000_000
+_FEW_VARIABLES = 12
+# XLA would share more out among threads, at a loss.
+_STATES_AT_ONCE = 4000
 
 
 def jax_model(*, step: Callable[..., Any], observation: Any = None, **arguments: Any) -> Model:
@@ -44,9 +46,7 @@ def jax_model(*, step: Callable[..., Any], observation: Any = None, **arguments:
         steps = _Compiled(Asking.of(step, 2), noise)
         given = {e: Asking(getattr(steps, e), steps.wants) for e in ("step", "tangent", "adjoint")}
         given |= {"noise_factor": Asking(steps.noise_factor, noise.wants)} if noise else {}
-        model = Model(**{**arguments, **given, "observation": observation, "batched": True})
-        steps.size = model.size
-        return model
+        return Model(**{**arguments, **given, "observation": observation, "batched": True})
 
     model = built(None)
     if model.noise_depends_on_state and arguments.get("noise_factor") is not None:
@@ -60,10 +60,9 @@ def jax_model(*, step: Callable[..., Any], observation: Any = None, **arguments:
 
 
 class _Compiled(Fused):
-    """States lie along the last axis inside a window, which lets XLA vectorise over them."""
+    """The step, with any `noise` function of the state, and their derivatives."""
 
     is_compiled = True
-    size = 1
     _moments: Any = None
     _normals: Any = None
 
@@ -83,25 +82,36 @@ class _Compiled(Fused):
             factor = jnp.asarray(noise.at(moment)(state, moment.time)).reshape(len(state), -1)
             return stepped + scale * (factor * normals).sum(axis=1)
 
+        def advance(moments: Moment, scale: Any, normals: Any, index: Any, states: Any) -> Any:
+            def moved(state: Any, normals: Any) -> Any:
+                moment = jax.tree.map(lambda each: each[index], moments)
+                return _apart(forced(moment, scale, jnp.asarray(state), normals))
+
+            return jax.vmap(moved, (-1, 0), -1)(states, normals[index])
+
+        def ends(moments: Moment, count: Any, scale: Any, states: Any, normals: Any) -> Any:
+            one = partial(advance, moments, scale, normals)
+            return jnp.asarray(jax.lax.fori_loop(0, count, one, _apart(states.T))).T
+
         def window(moments: Moment, count: Any, scale: Any, states: Any, normals: Any) -> Any:
-            """The ends and the path. Steps past `count` only fill the arrays up."""
+            """The ends and the path, in a form that can be differentiated."""
 
-            def one(states: Any, row: Any) -> Any:
-                moved = jax.vmap(partial(forced, row[1], scale), -1, -1)
-                states = jax.lax.cond(row[0] < count, moved, lambda x, _: x, states, row[2])
-                return states, states
+            def one(states: Any, index: Any) -> Any:
+                moved = partial(advance, moments, scale, normals, index)
+                states = jax.lax.cond(index < count, moved, lambda same: same, states)
+                return states, jnp.asarray(states)
 
-            rows = jnp.arange(normals.shape[1]), moments, normals.transpose(1, 2, 0)
-            ends, path = jax.lax.scan(one, states.T, rows)
-            return ends.T, path.transpose(2, 0, 1)
+            last, path = jax.lax.scan(one, _apart(states.T), jnp.arange(len(normals)))
+            return jnp.asarray(last).T, path.transpose(2, 0, 1)
 
         def push(given: Any, states: Any, normals: Any, *vectors: Any) -> Any:
             linear = jax.linearize(lambda *at: window(*given, *at)[0], states, normals)[1]
-            return jax.vmap(linear, 1, 1)(*vectors)
+            return jax.vmap(linear, (1, 2), 1)(*vectors)
 
         def pull(given: Any, states: Any, normals: Any, covectors: Any) -> Any:
             transposed = jax.vjp(lambda *at: window(*given, *at)[0], states, normals)[1]
-            return jax.vmap(transposed, 1, 1)(covectors)
+            pulled, by_noise = jax.vmap(transposed, 1, (1, 2))(covectors)
+            return pulled, by_noise.transpose(1, 2, 0, 3)
 
         def tangent(state: Any, time: Any, directions: Any, **more: Any) -> Any:
             return jax.vmap(jax.linearize(lambda x: plain(x, time, **more), state)[1])(directions)
@@ -111,7 +121,7 @@ class _Compiled(Fused):
 
         self._single = [_batched(plain), _batched(tangent, 1), _batched(adjoint, 1)]
         self._single += [_batched(noise.function)] if noise else []
-        self._whole, self._ends = jax.jit(window), jax.jit(lambda *given: window(*given)[0])
+        self._whole, self._ends = jax.jit(window), jax.jit(ends)
         self._push, self._pull = jax.jit(push), jax.jit(pull)
 
     def step(self, *given: Any, **more: Any) -> Array:
@@ -128,17 +138,18 @@ class _Compiled(Fused):
 
     @property
     def rows(self) -> int:
-        return _NUMBERS_AT_ONCE // self.size
+        return _STATES_AT_ONCE
 
     def over(self, moments: Iterable[Moment], normals: Array | None = None) -> Fused:
         time, dt, inputs, _ = zip(*moments, strict=True)
         columns = (
-            None if e[0] is None else _pad(np.array(e, float), 0) for e in (time, dt, inputs)
+            None if e[0] is None else _pad(np.array(e, float), 0, finely=True)
+            for e in (time, dt, inputs)
         )
         return changed(self, _moments=(Moment(*columns), len(time)), _normals=normals)  # type: ignore[arg-type]
 
     def run(self, states: Array, normals: Array, noise: Array, path: Array | None = None) -> Array:
-        given = *self._moments, noise, _pad(states, 0), _pad(normals, 0, 1)
+        given = *self._moments, noise, _pad(states, 0), _by_step(normals)
         if path is None:
             return _cut(self._ends(*given), len(states))
         ends, whole = self._whole(*given)
@@ -146,7 +157,7 @@ class _Compiled(Fused):
         return _cut(ends, len(states))
 
     def push(self, path: Array, directions: Array, normals: Array, noise: Array) -> Array:
-        vectors = _pad(directions, 0, 1), _pad(normals, 0, 1, 2)
+        vectors = _pad(directions, 0, 1), _by_step(_pad(normals, 1))
         return _cut(self._push(*self._at(path, noise), *vectors), *directions.shape[:2])
 
     def pull(self, path: Array, covectors: Array, noise: Array) -> tuple[Array, Array]:
@@ -155,7 +166,12 @@ class _Compiled(Fused):
         return _cut(pulled, *counts), _cut(by_noise, *counts, path.shape[1])
 
     def _at(self, path: Array, noise: Array) -> tuple[Any, Array, Array]:
-        return (*self._moments, noise), _pad(path[:, 0], 0), _pad(self._normals, 0, 1)
+        return (*self._moments, noise), _pad(path[:, 0], 0), _by_step(self._normals)
+
+
+def _apart(variables: Any) -> Any:
+    """XLA vectorises best over a few variables if each has an array of its own."""
+    return tuple(variables) if len(variables) <= _FEW_VARIABLES else variables
 
 
 def _batched(function: Callable[..., Any], vectors: int = 0) -> Callable[..., Array]:
@@ -173,15 +189,20 @@ def _batched(function: Callable[..., Any], vectors: int = 0) -> Callable[..., Ar
     return call
 
 
-def _pad(array: Array, *axes: int) -> Array:
+def _pad(array: Array, *axes: int, finely: bool = False) -> Array:
     """Round these axes up to one of a few lengths, because JAX compiles once for every shape."""
     for axis in axes:
         size = array.shape[axis]
         unit = 1 << (size - 1).bit_length()
-        unit = unit if unit <= 256 else unit // 16
+        unit = max(unit // 8, 1) if finely else unit // 32 if unit > 256 else unit
         if size % unit:
             array = array.take(np.arange(size + -size % unit), axis, mode="clip")
     return array
+
+
+def _by_step(normals: Array) -> Array:
+    """`(n, ..., steps, rank)`, with the steps first."""
+    return _pad(_pad(np.moveaxis(normals, -2, 0), 1), 0, finely=True)
 
 
 def _cut(array: Any, *counts: int) -> Array:

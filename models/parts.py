@@ -39,6 +39,21 @@ def fused_noise(model: Model, index: int) -> Array:
     return np.array(1.0 if "dt" in wants else np.sqrt(dt / model.time_step))
 
 
+def takes_differences(model: Model) -> bool:
+    return not model.has_tangent and type(model) is Model
+
+
+def advance_with_tangent(
+    model: Model, states: Array, index: int, directions: Array
+) -> tuple[Array, Array]:
+    """Where the tangent is by differences, both come from one call of the step."""
+    if not (directions.size and takes_differences(model)):
+        return model.advance(states, index), model.tangent(states, index, directions)
+    moment, stepped = model._timeline.at(index), np.empty(states.shape)
+    step, differences = model.step.at(moment), model._dynamics.differences
+    return stepped, differences(step, states, moment.time, directions, stepped)
+
+
 def step_differences(model: Model) -> Differences:
     return model._dynamics.differences
 

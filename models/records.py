@@ -9,7 +9,7 @@ Record = TypeVar("Record")
 def changed(record: Record, **fields: Any) -> Record:
     """Like `dataclasses.replace`, but it keeps what is cached, and checks nothing."""
     new = object.__new__(type(record))
-    vars(new).update(vars(record), **fields)
+    new.__dict__.update(record.__dict__, **fields)
     return new
 
 
@@ -21,12 +21,12 @@ else:
         """`functools.cached_property`, less the lock that it has before Python 3.12."""
 
         def __init__(self, function: Callable[[Any], Any]) -> None:
-            self._function, self.__doc__ = function, function.__doc__
+            self._function, self._name, self.__doc__ = function, function.__name__, function.__doc__
 
         def __get__(self, record: Any, kind: type | None = None) -> Any:
             if record is None:
                 return self
-            vars(record)[self._function.__name__] = value = self._function(record)
+            record.__dict__[self._name] = value = self._function(record)
             return value
 
 

@@ -1,10 +1,12 @@
 """Many states through many steps: block by block, or by an executor, to the same bits."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from operator import methodcaller
 
 import numpy as np
 
-from implicitda.models.arrays import Array
+from implicitda.models.arrays import Array, side_by_side
 from implicitda.models.model import Model
 from implicitda.models.parts import fused_noise, fused_steps
 from implicitda.models.stepping.executor import Course, Executor
@@ -27,7 +29,11 @@ def noisy_run(model: Model, states: Array, steps: range, rng: np.random.Generato
         return _step_by_step(model, states, steps, rng)
     if len(states) and fused:
         courses = _noisy_courses(model, states, steps, rng)
-        return np.vstack([each.run(model.step.call, fused) for each in courses])
+        run = methodcaller("run", model.step.call, fused)
+        if not (fused.is_compiled and len(states) > fused.rows):
+            return np.vstack(list(map(run, courses)))
+        with ThreadPoolExecutor(2) as thread:  # blocks run while we draw the next one's noise
+            return np.vstack(list(thread.map(run, courses)))
     result = np.empty_like(states)
     # Each block takes all its steps while it is in cache.
     for rows, own in _noisy_blocks(model, len(states), rng):
@@ -101,7 +107,7 @@ def _fused_courses(
     for rows in _blocks(len(states), size * max(wanted // size, 1)):
         block = states[rows]
         shapes = [(len(steps), len(block[each]), model.rank) for each in _blocks(len(block), size)]
-        normals = np.concatenate([rng.standard_normal(shape) for shape in shapes], axis=1)
+        normals = side_by_side([rng.standard_normal(shape) for shape in shapes])
         yield Course(block, moments, normals, fused_noise(model, steps.start))
 
 

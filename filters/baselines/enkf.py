@@ -99,7 +99,7 @@ class EnKF(SelfTuning):
                 mean = members.mean(axis=0)
                 anomalies = members - mean
                 shift = scale * found.best @ anomalies
-                return mean + shift, found.curvature.root(anomalies.T[None])[0].T
+                return mean + shift, found.narrowed(anomalies)
 
             return by_the_root, found.log_likelihood, found.square
         perturbations = rng.standard_normal(spread.shape)

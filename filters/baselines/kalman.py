@@ -23,6 +23,7 @@ from implicitda.filters.tuning.second_order import SecondOrder
 from implicitda.filters.window import Window, split_at_first_observation
 from implicitda.models.arrays import Array, deviations
 from implicitda.models.model import Model
+from implicitda.models.parts import advance_with_tangent
 
 
 @explained
@@ -59,7 +60,7 @@ class Kalman(SelfTuning):
             mean, factor = _forecast(window, belief, trace)
         forecast = Forecast(likelihood.residual(mean)[0], likelihood.tangent(mean, factor)[0])
         fit, inflation = forecast.conditioned, self._fixed_inflation(window)
-        rows = fit.curvature.root_of_rows(factor)
+        rows = fit.narrowed(factor[0])[None]
         rows = rows if inflation == 1 else inflation * rows
         posterior = Belief(mean + fit.best.dot(factor[0]), belief.weights, rows)
         estimates = window.estimates(
@@ -103,7 +104,7 @@ class _Trace:
 
     def link(self, factor: Array, fit: Conditioned, mean: Array) -> Link:
         rows = self._beside(factor)
-        earlier, later = (fit.curvature.root(each.T[None])[0].T for each in (rows, factor))
+        earlier, later = map(fit.narrowed, (rows, factor))
         return Link(
             Belief.equally_weighted(
                 (fit.best @ rows)[None], np.vstack([earlier, self._rest])[None]
@@ -120,10 +121,9 @@ def _forecast(window: Window, belief: Belief, trace: _Trace | None) -> tuple[Arr
     assert belief.factors is not None
     model, mean, factor = window.model, belief.centres, belief.factors
     for index in range(window.start, window.start + window.length):
-        moved = model.tangent(mean, index, factor)
         noise = model.noise_rows(mean, index).reshape(1, model.rank, model.size)
+        mean, moved = advance_with_tangent(model, mean, index, factor)
         factor = np.concatenate([moved, noise], axis=1)
-        mean = model.advance(mean, index)
         if factor.shape[1] > 1.5 * model.size:
             factor = _compressed(factor, trace)
     return mean, factor

@@ -9,7 +9,7 @@ from implicitda.filters.base import Count
 from implicitda.filters.bases.options import explained
 from implicitda.filters.bases.particle import ParticleFilter, Proposal, forecast
 from implicitda.filters.window import Window
-from implicitda.models.arrays import Array, Indices, squares
+from implicitda.models.arrays import Array, Indices, side_by_side, squares
 
 
 def bootstrap(
@@ -21,7 +21,7 @@ def bootstrap(
     pairs = list(zip(window.likelihoods, states, strict=True))
     if not (window.is_gaussian and window.model.sensor.periods is None):
         return Proposal(states, reduce(np.add, [each.log_density(x) for each, x in pairs]))
-    residuals = np.concatenate([each.residual(x) for each, x in pairs], axis=1)
+    residuals = side_by_side([each.residual(x) for each, x in pairs])
     return Proposal(states, window.log_normaliser - squares(residuals) / 2, unsteered=residuals)
 
 

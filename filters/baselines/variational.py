@@ -45,7 +45,7 @@ class WeakVariational(GaussianMinimising):
             links=fit.links(cost, belief, belief.weights, inflation),
             inflation=inflation,
         )
-        return Analysis(estimates, forecast, lambda: fit.shrinkage[0])
+        return Analysis(estimates, forecast, lambda: fit.shrinkage()[0])
 
 
 @explained

@@ -14,13 +14,10 @@ from pydantic import Field
 from implicitda.filters.base import Count, Filter
 from implicitda.filters.belief import Belief, Estimate, Link
 from implicitda.filters.innovations.forecast import Forecast
-from implicitda.filters.numerics.resampling import has_collapsed, jittered, reweigh, systematic
+from implicitda.filters.numerics.resampling import has_collapsed, jittered, reweigh, survivors
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices, squares
 from implicitda.models.model import Model
-from implicitda.models.records import changed
-
-_TRUE = np.ones(1, dtype=bool)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +62,7 @@ class ParticleFilter(Filter):
         return Belief.equally_weighted(model.sample_prior(rng, self.particles))
 
     def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
-        parents, lineage, weights, ancestors = self._resampled(belief, rng)
+        parents, rows, lineage, weights = self._resampled(belief, rng)
         proposal = self.propose(window, parents, lineage, rng)
         # A particle can blow up in variables that no observation sees.
         last, increments = proposal.states[-1], np.asarray(proposal.log_weights, np.float64)
@@ -75,8 +72,7 @@ class ParticleFilter(Filter):
         if proposal.unsteered is not None:
             expected = Forecast.pooled(weights, proposal.unsteered)
             if proposal.response is not None:
-                rows = np.vstack([expected.response, proposal.response])
-                expected = changed(expected, response=rows)
+                expected.response = np.vstack([expected.response, proposal.response])
             innovations = expected.innovations(window)
         weights, log_likelihood, lost = reweigh(weights, increments, window.is_gaussian)
         beliefs = [Belief(states, weights) for states in proposal.states]
@@ -84,7 +80,7 @@ class ParticleFilter(Filter):
         collapsed = has_collapsed(weights) or has_collapsed(by_parent)
         links = None
         if window.wants_links:
-            origin = Belief(belief.centres[ancestors] - belief.mean, weights)
+            origin = Belief(belief.centres[rows[lineage]] - belief.mean, weights)
             links = Link.chain(origin, beliefs, is_sample=True)
         return window.estimates(
             beliefs, log_likelihood, proposal.iterations, lost, collapsed, innovations, links
@@ -92,23 +88,17 @@ class ParticleFilter(Filter):
 
     def _resampled(
         self, belief: Belief, rng: np.random.Generator
-    ) -> tuple[Array, Indices, Array, Indices]:
-        """The parents; and each particle's parent, its weight, and its row in `belief`."""
+    ) -> tuple[Array, Indices, Indices, Array]:
+        """The parents, with their rows in `belief`; and each particle's parent and its weight."""
         count = self.particles
         if belief.effective_size >= self.resample_below * count * (1 - 1e-12):
-            return belief.centres, np.arange(count), belief.weights, np.arange(count)
-        ancestors = systematic(belief.weights, count, rng.random())
-        uniform = np.full(count, 1 / count)
+            return belief.centres, (rows := np.arange(count)), rows, belief.weights
+        rows, lineage = survivors(belief.weights, count, rng.random())
+        uniform = np.zeros(count) + 1 / count
         if self.jitter:
-            return (
-                jittered(belief, ancestors, self.jitter, rng),
-                np.arange(count),
-                uniform,
-                ancestors,
-            )
-        is_first = np.concatenate([_TRUE, ancestors[1:] != ancestors[:-1]])
-        parents = belief.centres.take(ancestors.compress(is_first), axis=0)
-        return parents, is_first.cumsum() - 1, uniform, ancestors
+            rows = rows[lineage]
+            return jittered(belief, rows, self.jitter, rng), rows, np.arange(count), uniform
+        return belief.centres.take(rows, axis=0), rows, lineage, uniform
 
 
 def forecast(

@@ -23,5 +23,6 @@ def accumulate(
     """The evidence after one more time. It stops at twice the threshold, so that alarms end."""
     if not degrees:
         return evidence
-    step = degrees / 2 * (statistic * (1 - 1 / ratio) - log(ratio))
-    return min(max(evidence + min(step, threshold / _FEWEST_TIMES), 0.0), 2 * threshold)
+    step, most = degrees / 2 * (statistic * (1 - 1 / ratio) - log(ratio)), threshold / _FEWEST_TIMES
+    evidence += most if step > most else step
+    return 0.0 if evidence < 0 else 2 * threshold if evidence > 2 * threshold else evidence

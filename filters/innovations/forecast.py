@@ -7,8 +7,7 @@ innovation d has the covariance `I + YᵀY` for the rows Y. If the filter is rig
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from math import isfinite
-from typing import NamedTuple
+from math import isfinite, log1p, sqrt
 
 import numpy as np
 
@@ -26,23 +25,49 @@ _SAMPLE = 40
 _SAMPLES_PER_VALUE = 20
 
 
-class Conditioned(NamedTuple):
+class Conditioned:
     """`a ~ N(0, I)`, given that `misfit + a @ response` is standard normal.
 
-    `best` is its mean, `curvature` its precision, and `square` the innovation's χ².
+    `best` is its mean, `square` the innovation's χ², and `log_likelihood` lacks the observation's
+    normaliser. A single value takes Potter's update, which needs no decomposition.
     """
 
-    best: Array
-    curvature: Curvature
-    square: float
+    def __init__(self, misfit: Array, response: Array) -> None:
+        self._response, first = response, misfit.item() if len(misfit) == 1 else None
+        self._gain = gain = float(np.vdot(response, response))
+        if not isfinite(gain + (misfit.dot(misfit) if first is None else first)):
+            raise DivergenceError("the forecast blew up")
+        if first is None:
+            self.best = self.curvature.regress(misfit[None, None])[0, 0]
+            left = misfit + self.best.dot(response)
+            self.square = float(self.best.dot(self.best) + left.dot(left))
+            self.log_likelihood = float(self.curvature.log_det_root[0] - self.square / 2)
+        else:
+            self.best, self.square = (
+                response[:, 0] * (-first / (1 + gain)),
+                first * first / (1 + gain),
+            )
+            self.log_likelihood = -(log1p(gain) + self.square) / 2
+
+    @cached
+    def curvature(self) -> Curvature:
+        return Curvature.of(self._response.T[None])
 
     @property
-    def log_likelihood(self) -> float:
-        """Less the observation's normaliser."""
-        return float(self.curvature.log_det_root[0] - self.square / 2)
+    def gains(self) -> list[float]:
+        """The squared singular values of the response."""
+        return [self._gain] if self._response.shape[1] == 1 else self.curvature.gains[0].tolist()
+
+    def narrowed(self, rows: Array) -> Array:
+        """The rows `(q, any)` of anything that is linear in a, given the data."""
+        if self._response.shape[1] != 1:
+            return np.asarray(self.curvature.root_of_rows(rows[None])[0])
+        norm, response = sqrt(1 + self._gain), self._response
+        found: Array = rows - (response / (norm * (1 + norm))).dot(response.T.dot(rows))
+        return found
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Forecast:
     """Residuals of a window's K values: their mean `misfit` `(K,)` and spread `response` `(q, K)`.
 
@@ -58,6 +83,11 @@ class Forecast:
         """Of weighted points `(n, K)`, or of Gaussians around them. Blown-up ones are left out."""
         if responses is not None and len(weights) == 1:
             return cls(residuals[0], responses[0])
+        if responses is None and residuals.shape[1] == 1:
+            mean = weights.dot(residuals)
+            apart = residuals[:, 0] - mean[0]
+            if isfinite(variance := weights.dot(apart * apart)):
+                return cls(mean, np.array([[sqrt(variance)]]), 1 / weights.dot(weights))
         if responses is not None or not isfinite(np.vdot(residuals, residuals)):
             sizes = np.vecdot(residuals, residuals)
             if responses is not None:
@@ -101,25 +131,21 @@ class Forecast:
 
     @cached
     def conditioned(self) -> Conditioned:
-        if not isfinite(self.misfit.dot(self.misfit) + np.vdot(self.response, self.response)):
-            raise DivergenceError("the forecast blew up")
-        curvature = Curvature.of(self.response.T[None])
-        best = curvature.regress(self.misfit[None, None])[0, 0]
-        left = self.misfit + best.dot(self.response)
-        return Conditioned(best, curvature, float(best.dot(best) + left.dot(left)))
+        return Conditioned(self.misfit, self.response)
 
     def innovations(self, window: Window, square: float | None = None) -> Sequence[Innovation]:
         """One for each observation. They share the window's statistic; `square` is its χ²."""
         size = len(self.misfit)
         if not window.is_gaussian:
             return self._one_by_one(window)
+        if size == window.model.observation_size == len(window.offsets) == 1:
+            deviation = sqrt(1 + np.vdot(self.response, self.response))
+            if isfinite(lone := -self.misfit.item() / deviation):
+                return [Innovation(np.array([lone]), lone * lone, 1.0)]
         if not size:
             statistic, degrees = np.nan, 0.0
         elif not isfinite(self.misfit.dot(self.misfit)):
             statistic, degrees = np.inf, float(size)
-        elif size == 1 and square is None:
-            statistic = float(self.misfit[0] ** 2 / (1 + np.vdot(self.response, self.response)))
-            degrees = 1.0
         elif square is not None or self.samples >= _SAMPLES_PER_VALUE * size:
             statistic = (self.conditioned.square if square is None else square) / size
             degrees = float(size)

@@ -11,6 +11,7 @@ likelihood that is not Gaussian puts its own misfit in place of the last term.
 Shapes: n problems, d unknowns, K residuals, m state variables, q vectors.
 """
 
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from math import isfinite
 from typing import NamedTuple, Self
@@ -18,8 +19,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from implicitda.filters.window import Window
-from implicitda.models.arrays import Array, Indices, times
-from implicitda.models.parts import fused_noise, fused_steps
+from implicitda.models.arrays import Array, Indices, side_by_side, times
+from implicitda.models.parts import (
+    advance_with_tangent,
+    fused_noise,
+    fused_steps,
+    takes_differences,
+)
 from implicitda.models.records import changed
 from implicitda.models.stepping.differences import differences
 from implicitda.models.stepping.fused import Fused
@@ -93,6 +99,8 @@ class Cost:
         # A certain start takes the same first step whatever the unknowns are.
         fixed = self._start_rank == 0 and window.length > 0
         self._first = self.model.advance(starts, window.start) if fixed else None
+        is_plain = not (self.has_adjoint or self._noise_moves or fixed or 0 in self._observed)
+        self._shares_calls = is_plain and takes_differences(self.model)
         # A fused model goes from one observation to the next in one call; others, step by step.
         stops = (
             sorted({0, int(fixed), *window.offsets}) if self._fused else range(window.length + 1)
@@ -124,25 +132,36 @@ class Cost:
         length = self.window.length
         return self._start_rank * length + self._rank * length * (length - 1) // 2
 
-    def run(self, unknowns: Array) -> Trajectory:
-        """Evaluate F. A trajectory that blows up gets the value infinity."""
-        window, increments = self.window, self._increments(unknowns)[:, None]
+    def run(self, unknowns: Array, will_linearise: bool = False) -> Trajectory:
+        """Evaluate F. A trajectory that blows up gets the value infinity.
+
+        If the caller `will_linearise` it, finite differences share the model's calls.
+        """
+        sweeps = will_linearise and self._shares_calls
+        moved, swept = self._factors, []
+        window, increments = self.window, self._increments(unknowns)
         path = np.empty((len(unknowns), window.length + 1, self.model.size))
-        np.add(self.starts, self._start_shift(increments)[:, 0], out=path[:, 0])
+        path[:, 0] = self.starts + self._start_shift(increments[:, None])[:, 0]
         for first, last in self._stretches[1:]:
             states = path[:, first]
             if first == 0 and self._first is not None:
                 stepped = self._first
             elif self._fused:
                 fused, noise = self._over(first, last)
-                normals = self._normals(increments[:, 0], first, last)
+                normals = self._normals(increments, first, last)
                 fused.run(states, normals, noise, path[:, first + 1 : last + 1])
                 continue
+            elif sweeps:
+                stepped, moved = advance_with_tangent(
+                    self.model, states, window.start + first, moved
+                )
+                moved = self._with_noise(moved, self._noises[first])
+                swept += [moved] * (last in self._observed)
             else:
                 stepped = self.model.advance(states, window.start + first)
-            np.add(stepped, self._forcing(states, first, increments)[:, 0], out=path[:, last])
+            np.add(stepped, self._forcing(states, first, increments), out=path[:, last])
         parts = [each.residual(path[:, offset]) for offset, (each, _) in self._observed.items()]
-        residual = _joined(parts)
+        residual = side_by_side(parts)
         if window.is_gaussian:
             misfit = np.vecdot(residual, residual)
         else:
@@ -150,7 +169,10 @@ class Cost:
         value, ends = (misfit + np.vecdot(unknowns, unknowns)) / 2, path[:, -1]
         if not isfinite(value.dot(value) + np.vdot(ends, ends)):
             value = np.where(np.isfinite(value + ends.sum(axis=1)), value, np.inf)
-        return Trajectory(unknowns, path, residual, value)
+        at = Trajectory(unknowns, path, residual, value)
+        if sweeps:
+            self._latest = at, *self._derivatives(at, swept)
+        return at
 
     def outcomes(self, points: Array) -> tuple[Array, Array]:
         """For `(n, p, d)` unknowns: the observed states `(times, n, p, m)`, and the residuals."""
@@ -163,16 +185,16 @@ class Cost:
                 states = fused.run(states, self._normals(each, first, last), noise)
             elif last:
                 stepped = self.model.advance(states, self.window.start + first)
-                forcing = self._forcing(states, first, each[:, None])[:, 0] if self._rank else 0.0
-                states = stepped + forcing
+                states = stepped + self._forcing(states, first, each) if self._rank else stepped
             if last in self._observed:
                 observed.append(states)
                 residuals.append(self._observed[last][0].residual(states))
-        whole = np.array(observed).reshape(len(observed), *shape, -1)
-        return whole, _joined(residuals).reshape(*shape, self.window.observed)
+        whole = np.array(observed) if len(observed) > 1 else states
+        whole = whole.reshape(len(observed), *shape, -1)
+        return whole, side_by_side(residuals).reshape(*shape, self.window.observed)
 
-    def free_run(self) -> Trajectory:
-        return self.run(np.zeros((len(self.starts), self.size)))
+    def free_run(self, will_linearise: bool = False) -> Trajectory:
+        return self.run(np.zeros((len(self.starts), self.size)), will_linearise)
 
     def push(self, at: Trajectory, directions: Array) -> Array:
         """The residuals' derivative along `(n, q, d)` directions: one tangent sweep."""
@@ -222,31 +244,41 @@ class Cost:
 
         A step's noise only enters the sweep at that step, which halves the work.
         """
-        if self._latest and self._latest[0] is at:
-            return self._latest[1:]
-        count, length = len(at.path), self.window.length
-        jacobian = np.zeros((count, self.window.observed, self.size))
-        moved, sensitivities = self._factors, list[Array]()
-        at_once = self._fused and self._fused.is_compiled
-        for first, last in self._stretches if at_once else pairwise([0, *range(length + 1)]):
+        if not (self._latest and self._latest[0] is at):
+            self._latest = at, *self._derivatives(at, self._sweep(at))
+        return self._latest[1:]
+
+    def _sweep(self, at: Trajectory) -> Iterator[Array]:
+        """Each observed state's sensitivity to the unknowns up to there."""
+        moved, at_once = self._factors, self._fused and self._fused.is_compiled
+        steps = pairwise([0, *range(self.window.length + 1)])
+        for first, last in self._stretches if at_once else steps:
             if last and at_once:
                 known = self._noise_of(first, last).stop
                 moved = np.pad(moved, ((0, 0), (0, known - moved.shape[1]), (0, 0)))
-                axes = np.broadcast_to(np.eye(known, self.size), (count, known, self.size))
+                axes = np.broadcast_to(np.eye(known, self.size), (len(moved), known, self.size))
                 moved = self._pushed(at, first, last, moved, axes)
             elif last:
-                added = self._noise_at(at.path[:, first], first)
-                noise = added if added.ndim > 2 else added[None].repeat(count, axis=0)
-                parts = self._tangent(at, first, moved), noise
-                moved = np.concatenate(parts, axis=1, dtype=self._precision)
+                noise = self._noise_at(at.path[:, first], first)
+                moved = self._with_noise(self._tangent(at, first, moved), noise)
             if last in self._observed:
-                (likelihood, rows), known = self._observed[last], moved.shape[1]
-                jacobian[:, rows, :known] = likelihood.tangent(at.path[:, last], moved).mT
-                later = ((0, 0), (0, self.size - known), (0, 0))
-                whole = moved if known == self.size else np.pad(moved, later)
-                sensitivities.append(whole.astype(np.float64, copy=False))
-        self._latest = at, jacobian, sensitivities
-        return jacobian, sensitivities
+                yield moved
+
+    def _with_noise(self, moved: Array, noise: Array) -> Array:
+        count, known, size = moved.shape
+        joined: Array = np.empty((count, known + self._rank, size), self._precision)
+        joined[:, :known], joined[:, known:] = moved, noise
+        return joined
+
+    def _derivatives(self, at: Trajectory, swept: Iterable[Array]) -> tuple[Array, list[Array]]:
+        rows: list[Array] = []
+        sensitivities: list[Array] = []
+        for moved, (offset, (likelihood, _)) in zip(swept, self._observed.items(), strict=True):
+            if (later := self.size - moved.shape[1]) > 0:
+                moved = np.pad(moved, ((0, 0), (0, later), (0, 0)))
+            sensitivities.append(moved.astype(np.float64, copy=False))
+            rows.append(likelihood.tangent(at.path[:, offset], moved).mT)
+        return side_by_side(rows).astype(np.float64, copy=False), sensitivities
 
     def observed_states(self, at: Trajectory) -> Array:
         """The states at the observation times, `(times, n, m)`."""
@@ -294,10 +326,12 @@ class Cost:
         return self._noise_rows(states, offset) if self._noise_moves else self._noises[offset]
 
     def _forcing(self, states: Array, offset: int, vectors: Array) -> Array:
-        """The noise of a step from `states`, for `(n, q, d)` values of the unknowns."""
+        """The noise of a step from `states`, for `(n, d)` or `(n, q, d)` unknowns."""
         increments = vectors[..., self._noise_of(offset, offset + 1)]
-        rows = self._noise_at(states, offset)
-        return increments @ rows if self._noise_moves else times(increments, rows)
+        if not self._noise_moves:
+            return times(increments, self._noises[offset])
+        rows = self._noise_rows(states, offset)
+        return increments @ rows if vectors.ndim > 2 else (increments[:, None] @ rows)[:, 0]
 
     def _increments(self, unknowns: Array) -> Array:
         """The unknowns in the model's own coordinates."""
@@ -317,13 +351,9 @@ class Cost:
         )
 
         def forcing(points: Array, time: float) -> Array:
-            return self._forcing(points, offset, unknowns[:, None])[:, 0]
+            return self._forcing(points, offset, unknowns)
 
         return moved + differences(forcing, states, 0.0, directions, self.model.sensor.state_scale)
-
-
-def _joined(parts: list[Array]) -> Array:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
 
 def blocks(count: int, window: Window, unknowns: int) -> list[slice]:

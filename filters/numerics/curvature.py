@@ -5,6 +5,7 @@ decomposition works in the smaller of J's two spaces.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -18,7 +19,7 @@ _TINY = 1e-100
 _ONE = np.ones((1, 1, 1))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Curvature:
     """`J = left.mT @ rows`, where `rows` `(n, q, d)` are orthogonal, of squared norm `gains`."""
 
@@ -37,7 +38,7 @@ class Curvature:
                 left, values, right = np.linalg.svd(jacobian, full_matrices=False)
                 return cls(left.mT, values[..., None] * right, values**2)
         if residuals == 1 <= unknowns:
-            left = _ONE.repeat(len(jacobian), axis=0)
+            left = _ONE if len(jacobian) == 1 else np.ones((len(jacobian), 1, 1))
             return cls(left, jacobian, np.vecdot(jacobian, jacobian))
         if residuals <= unknowns:
             gains, left = np.linalg.eigh(jacobian @ jacobian.mT)
@@ -47,9 +48,9 @@ class Curvature:
         return cls((jacobian @ right).mT / values, values * right.mT, values[..., 0] ** 2)
 
     @classmethod
+    @lru_cache(maxsize=4)
     def identity(cls, count: int, residuals: int, unknowns: int) -> "Curvature":
-        shape = (count, 0)
-        return cls(np.zeros((*shape, residuals)), np.zeros((*shape, unknowns)), np.zeros(shape))
+        return cls(*map(np.zeros, ((count, 0, residuals), (count, 0, unknowns), (count, 0))))
 
     def take(self, problems: Indices) -> "Curvature":
         if len(problems) == len(self.gains):

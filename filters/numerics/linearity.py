@@ -1,5 +1,7 @@
 """How far a window's model is from linear, measured by running it."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from implicitda.filters.belief import Belief
@@ -58,21 +60,33 @@ def is_affine(window: Window, belief: Belief, rng: np.random.Generator) -> bool:
     return True
 
 
-def missed_by_a_line(cost: Cost, probes: int, rng: np.random.Generator) -> Array:
+def missed_by_a_line(cost: Cost, probes: int, rng: np.random.Generator) -> list[float]:
     """For each problem, the share of the forecast's variance that its derivative misses.
 
     It is the sum of that share in the last state, and in the residuals with their errors.
     """
-    axes = cost.size**0.5 * frame(probes, cost.size, rng)
-    draws = np.concatenate([axes, -axes])[:probes]
-    count, size = len(draws), cost.model.size
-    points = np.concatenate([np.zeros((1, cost.size)), draws, _SLOPE_STEP * draws])
-    states, residuals = cost.outcomes(points[None].repeat(len(cost.starts), axis=0))
-    outcomes = np.concatenate([states[-1], residuals], axis=2)
-    moves = outcomes[:, 1:] - outcomes[:, :1]
-    moves[:, count:] = moves[:, :count] - moves[:, count:] / _SLOPE_STEP
-    moves *= moves
-    sums = np.add.reduceat(moves, (0, count), axis=1)
-    state, residual = sums[..., :size].sum(axis=2), sums[..., size:].sum(axis=2)
-    shares: Array = state[:, 1] / (state[:, 0] + 1e-300) + residual[:, 1] / (count + residual[:, 0])
-    return shares
+    axes = frame(probes, cost.size, rng)
+    draws, contrasts, halves = _design(probes, len(axes), cost.size)
+    states, residuals = cost.outcomes(draws.dot(axes)[None].repeat(len(cost.starts), axis=0))
+    moves = contrasts @ np.concatenate([states[-1], residuals], axis=2)
+    sums = np.add.reduceat(
+        halves @ (moves * moves), (0, cost.model.size)[: 1 + bool(residuals.size)], axis=2
+    )
+    return [
+        missed[0] / (whole[0] + 1e-300) + sum(missed[1:]) / (1 + sum(whole[1:]))
+        for whole, missed in sums.tolist()
+    ]
+
+
+@lru_cache(maxsize=16)
+def _design(probes: int, axes: int, size: int) -> tuple[Array, Array, Array]:
+    """Three matrices, which stand in for many small operations.
+
+    The first takes axes to the centre, the draws, and short steps towards those. The second takes
+    their outcomes to each draw's move, and to what a line misses of it. The third averages each.
+    """
+    draws = size**0.5 * np.vstack([np.eye(axes), -np.eye(axes)])[:probes]
+    count = len(draws)
+    far, near = np.split(np.eye(2 * count + 1)[1:] - np.eye(1, 2 * count + 1), 2)
+    points = np.vstack([np.zeros(axes), draws, _SLOPE_STEP * draws])
+    return points, np.vstack([far, far - near / _SLOPE_STEP]), np.eye(2).repeat(count, 1) / count

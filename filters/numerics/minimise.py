@@ -42,8 +42,8 @@ class Minimum:
     newton: tuple[Trajectory, Array, Array] | None = None
 
     @classmethod
-    def starting(cls, cost: Cost) -> "Minimum":
-        at = cost.free_run()
+    def starting(cls, cost: Cost, will_linearise: bool = False) -> "Minimum":
+        at = cost.free_run(will_linearise)
         count = len(at.value)
         return cls(at, Curvature.identity(count, cost.window.observed, cost.size), np.zeros(count))
 
@@ -52,25 +52,40 @@ class Minimum:
         return np.isfinite(self.at.value).nonzero()[0]
 
 
-def line_search(cost: Cost, best: Minimum, problems: Indices, step: Array, slope: Array) -> Array:
+def line_search(
+    cost: Cost,
+    best: Minimum,
+    problems: Indices,
+    step: Array,
+    slope: Array,
+    will_linearise: bool = False,
+) -> list[float]:
     """Move `problems` of `best` along `step`, backing off until F falls enough.
 
     Returns the fraction of each step that was taken: 0 where none helped.
     """
-    start, taken = best.at.take(problems), np.zeros(len(problems))
-    [todo] = (slope < -_ROUNDING * np.abs(start.value)).nonzero()
-    length = taken[todo] + 1
-    for _ in range(_BACKTRACKS if todo.size else 0):
-        at, chosen = start.take(todo), problems[todo]
-        trial = cost.take(chosen).run(at.unknowns + length[:, None] * step.take(todo, axis=0))
-        change, expected = trial.value - at.value, length * slope[todo]
-        [good] = (enough := change <= _SUFFICIENT_DECREASE * expected).nonzero()
-        best.at = best.at.replaced(chosen[good], trial.take(good))
-        taken[todo[good]] = length[good]
-        if len(good) == len(todo):
+    start, taken = best.at.take(problems), [0.0] * len(problems)
+    values, slopes = start.value.tolist(), slope.tolist()
+    lengths = {i: 1.0 for i, each in enumerate(slopes) if each < -_ROUNDING * abs(values[i])}
+    for attempt in range(_BACKTRACKS if lengths else 0):
+        if not attempt and len(lengths) == len(best.iterations):
+            rows, trial = problems, cost.run(start.unknowns + step, will_linearise)
+        else:
+            todo, moves = list(lengths), np.array(list(lengths.values()))[:, None]
+            rows = problems[todo]
+            trial = cost.take(rows).run(start.unknowns[todo] + moves * step[todo])
+        good = []
+        for row, (i, value) in enumerate(zip(list(lengths), trial.value.tolist(), strict=True)):
+            change, expected = value - values[i], lengths[i] * slopes[i]
+            if change <= _SUFFICIENT_DECREASE * expected:
+                good.append(row)
+                taken[i] = lengths.pop(i)
+            else:  # to the lowest point of a parabola
+                lengths[i] *= min(max(0.1, -expected / (2 * (change - expected))), 0.5)
+        kept = np.array(good, dtype=np.intp)
+        best.at = best.at.replaced(rows[kept], trial.take(kept))
+        if not lengths:
             break
-        parabola = np.nan_to_num(-expected / (2 * (change - expected)))
-        todo, length = todo[~enough], (length * np.clip(parabola, 0.1, 0.5))[~enough]
     return taken
 
 
@@ -95,14 +110,14 @@ def steepest_descent(cost: Cost, relative_change: float, max_iterations: int) ->
 
 def gauss_newton(cost: Cost, tolerance: float, max_iterations: int, sketch: bool = True) -> Minimum:
     """Gauss-Newton with a line search, from the free run. A `sketch` may stand in for J."""
-    found = Minimum.starting(cost)
+    found = Minimum.starting(cost, True)
     active = found.finite
     if not (active.size and cost.size and cost.window.observed):
         return found
-    if sketch:
+    if sketch and cost.has_adjoint:
         found.directions = responsive_directions(cost.take(active), found.at.take(active))
     gradients_are_cheap = cost.has_adjoint and cost.forward_work > 20 * cost.window.length
-    settled = np.zeros(len(found.iterations), dtype=bool)
+    settled: list[int] = []
     for _ in range(max_iterations):
         if not active.size:
             break
@@ -111,18 +126,21 @@ def gauss_newton(cost: Cost, tolerance: float, max_iterations: int, sketch: bool
         found.curvature = found.curvature.replaced(active, curvature)
         step, predicted = curvature.newton(at.unknowns, at.residual)
         found.newton = (at, step, predicted) if found.directions is None else None
-        taken = line_search(cost, found, active, step, -2 * predicted)
-        found.iterations[active] += 1
-        unfinished = (predicted > tolerance) & (taken > 0)
-        if found.directions is not None and (unfinished & (taken < 0.25)).any():
-            found.directions = None  # the sketch may be what misleads these steps
-        if gradients_are_cheap:
-            gained = at.value - found.at.value[active]
-            settled[active] = unfinished & (predicted < _SETTLED) & (gained > predicted / 2)
-            unfinished &= ~settled[active]
-        active = active[unfinished]
-    if (polished := settled.nonzero()[0]).size:
-        _quasi_newton(cost, found, polished, tolerance, max_iterations, _POLISH_MEMORY)
+        taken = line_search(cost, found, active, step, -2 * predicted, True)
+        going_on: list[int] = []
+        for row, (problem, gain) in enumerate(
+            zip(active.tolist(), predicted.tolist(), strict=True)
+        ):
+            found.iterations[problem] += 1
+            if gain > tolerance and taken[row]:
+                if taken[row] < 0.25:
+                    found.directions = None  # the sketch may be what misleads these steps
+                is_trusted = gradients_are_cheap and gain < _SETTLED
+                is_trusted = is_trusted and at.value[row] - found.at.value[problem] > gain / 2
+                (settled if is_trusted else going_on).append(problem)
+        active = np.array(going_on, dtype=np.intp)
+    if settled:
+        _quasi_newton(cost, found, np.sort(settled), tolerance, max_iterations, _POLISH_MEMORY)
     return found
 
 
@@ -164,7 +182,7 @@ def _quasi_newton(
         slope = np.vecdot(gradient, step)
         taken = line_search(cost, found, active, step, slope)
         found.iterations[active] += 1
-        active = active[(-slope / 2 > tolerance) & (taken > 0)]
+        active = active[(-slope / 2 > tolerance) & np.greater(taken, 0)]
     return active
 
 

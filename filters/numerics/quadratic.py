@@ -47,7 +47,7 @@ class Quadratic(NamedTuple):
             )
         else:
             local = cls._of(found.at, derivatives, found.directions, found.iterations)
-        if not local.gain.max() < 1:
+        if not local.gain.dot(local.gain) < 1:
             is_long = ~(local.gain < 1)
             local.step[is_long], local.gain[is_long] = 0.0, 0.0
         return local

@@ -20,6 +20,8 @@ def reweigh(
     An increment that is not finite marks a particle that blew up; it gets weight zero. Unless
     the likelihood `is_positive` everywhere, minus infinity only says that the data rule it out.
     """
+    if len(weights) == 1 and isfinite(lone := log_increments.item()):
+        return weights, lone, 0
     if isfinite(log_increments.dot(log_increments)):
         most = float(log_increments[log_increments.argmax()])
         scaled = weights * np.exp(log_increments - most)
@@ -42,15 +44,31 @@ def has_collapsed(weights: Array) -> bool:
     return len(weights) > 1 and bool(1 / weights.dot(weights) < 1 + 0.01 * (len(weights) - 1))
 
 
-def systematic(weights: Array, count: int, offset: float) -> Indices:
-    """`count` sorted ancestors, from evenly spaced positions shifted by `offset` in [0, 1)."""
-    # Each particle's share of [0, count) ends at an edge, and the positions before it are counted.
-    # Equal edges give a dead particle none, whatever the rounding.
+def survivors(weights: Array, count: int, offset: float) -> tuple[Indices, Indices]:
+    """Systematic resampling: the particles that are drawn, and which of them each copy is of.
+
+    The `count` positions are evenly spaced, and shifted by `offset` in [0, 1).
+    """
+    # Each particle's share ends at an edge, and the positions before it are counted. Equal edges
+    # give a dead particle none, whatever the rounding.
     edges = weights.cumsum()
-    edges /= edges[-1]
-    ends = np.ceil(edges * count - offset).astype(np.intp)
-    ends[edges.searchsorted(1.0) :] = count
-    return np.bincount(ends, minlength=count + 1)[:count].cumsum()
+    last = edges.searchsorted(edges[-1])
+    edges *= count / edges[-1]
+    edges -= offset
+    ends = np.zeros(len(weights) + 1, dtype=np.intp)
+    np.ceil(edges, out=ends[1:], casting="unsafe")
+    ends[last + 1 :] = count
+    [drawn] = (ends[1:] > ends[:-1]).nonzero()
+    is_first = np.zeros(count + 2, dtype=np.intp)
+    is_first[ends] = 1
+    is_first[0] = 0
+    return drawn, is_first[:count].cumsum()
+
+
+def systematic(weights: Array, count: int, offset: float) -> Indices:
+    """The ancestor of each of those copies, in order."""
+    drawn, lineage = survivors(weights, count, offset)
+    return drawn[lineage]
 
 
 def jittered(belief: Belief, ancestors: Indices, scale: float, rng: np.random.Generator) -> Array:

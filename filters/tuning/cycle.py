@@ -57,7 +57,7 @@ class Cycle:
         acts = window.observed and window.is_gaussian and not is_linear
         inflation, restart = (self.inflation, self.restart) if acts else (None, None)
         factor, evidence = state.factor if inflation else 1.0, climate.evidence
-        if inflation:
+        if inflation and factor != 1:
             belief = inflation.apply(belief, state)
         if restart and evidence >= restart.threshold and window.likelihoods[0].size:
             estimates = _restarted(restart, analyse, window, belief, climate, rng)
@@ -70,7 +70,7 @@ class Cycle:
                 estimates[0] = changed(estimates[0], link=link)
             if inflation:
                 fit = forecast.conditioned
-                state = inflation.learn(state, fit, shrinkage(), self.sampling_bias)
+                state = inflation.learn(state, fit, shrinkage, self.sampling_bias)
             if restart:
                 evidence = restart.tested(climate, estimates)
         if factor != 1:
@@ -78,8 +78,8 @@ class Cycle:
         belief = estimates[-1].belief
         if self.restart:
             climate = self.restart.learn(climate, belief, evidence)
-        belief = changed(belief, carried=CycleState(is_linear, state, climate))
-        return [*estimates[:-1], changed(estimates[-1], belief=belief)]
+        belief.__dict__["carried"] = CycleState(is_linear, state, climate)  # it is still ours alone
+        return estimates
 
     def _state(self, window: Window, belief: Belief) -> CycleState:
         state = belief.carried

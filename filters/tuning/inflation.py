@@ -7,7 +7,8 @@ coordinates a that fit the data best, the log likelihood has in log λ
     the slope (|a|² - Σ g/(1+g)) / 2    and the information Σ (g/(1+g))² / 2.
 """
 
-from math import exp, log, log1p, sqrt
+from collections.abc import Callable
+from math import exp, hypot, log, log1p, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -61,23 +62,21 @@ class AdaptiveInflation(Part):
         return InflationState(-self.floor * sqrt(self.drift), 10 * self.drift)
 
     def apply(self, belief: Belief, state: InflationState) -> Belief:
-        if state.factor == 1:
-            return belief
         factor = state.widening
         centres = belief.mean + factor * (belief.centres - belief.mean)
         factors = None if belief.factors is None else factor * belief.factors
         return Belief(centres, belief.weights, factors)
 
     def learn(
-        self, state: InflationState, fit: Conditioned, shrinkage: Array, bias: float
+        self, state: InflationState, fit: Conditioned, shrinkage: Callable[[], Array], bias: float
     ) -> InflationState:
         """`bias` is the share of the variance that sampling loses for each direction observed."""
-        gains = fit.curvature.gains[0]
-        shares = gains / (1 + gains)
-        information, degrees = float(shares.dot(shares)) / 2, float(shares.sum())
+        shares = [each / (1 + each) for each in fit.gains]
+        information, degrees = hypot(*shares) ** 2 / 2, sum(shares)
         deviation = sqrt(information)
         slope = min((float(fit.best.dot(fit.best)) - degrees) / 2, self.limit * deviation)
         doubt = 1 / (1 / (state.doubt + self.drift) + information)
         level = state.level + doubt * (slope - self.allowance * deviation)
         level = min(max(level, -self.floor * sqrt(self.drift)), log(self.largest))
-        return InflationState(level, doubt, log1p(bias * degrees), np.fmax(shrinkage, 1.0))
+        narrowed = np.fmax(shrinkage(), 1.0) if level > 0 or bias else 1.0
+        return InflationState(level, doubt, log1p(bias * degrees), narrowed)

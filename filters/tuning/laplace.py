@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import repeat
 from math import isfinite
 from typing import NamedTuple
@@ -32,7 +33,7 @@ class LaplaceFit(NamedTuple):
     """`centres` `(times, n, m)` with rows `factors` for each time, and each problem's evidence.
 
     `misfits` `(n, K)` and `responses` `(n, q, K)` are the residuals' forecast, by the derivatives
-    at the minimum. `shrinkage` `(n, m)` is the last state's deviation before the data over that
+    at the minimum. `shrinkage()` `(n, m)` is the last state's deviation before the data over that
     after. If the window wants links, `departures` `(n, m)` say how far the data moved the starts,
     and `joint` has the rows at the start and at each time, all in the same coordinates.
     """
@@ -42,7 +43,7 @@ class LaplaceFit(NamedTuple):
     log_evidence: Array
     misfits: Array
     responses: Array
-    shrinkage: Array
+    shrinkage: Callable[[], Array]
     departures: Array
     joint: list[Array]
     iterations: Array
@@ -58,7 +59,7 @@ class LaplaceFit(NamedTuple):
             np.concatenate(evidence),
             np.concatenate(misfits),
             stacked(responses),
-            np.concatenate(shrinkage),
+            np.concatenate([each() for each in shrinkage]).copy,
             np.concatenate(departures),
             list(map(stacked, zip(*joint, strict=True))),
             np.concatenate(iterations),
@@ -102,7 +103,9 @@ class Laplace:
         parts = blocks(len(cost.starts), cost.window, cost.size * len(cost.window.offsets))
         if len(parts) > 1:
             problems = (cost.take(np.arange(len(cost.starts))[each]) for each in parts)
-            return LaplaceFit.joined([self.fit(each, is_linear, rng, None) for each in problems])
+            fits = (self.fit(each, is_linear, rng, None) for each in problems)
+            # Or each block's derivatives would be held to the end.
+            return LaplaceFit.joined([e._replace(shrinkage=e.shrinkage().copy) for e in fits])
         if is_linear:
             found = gauss_newton(cost, self.tolerance, self.max_iterations, sketch=False)
             local = Quadratic.near(cost, found)
@@ -120,6 +123,10 @@ class Laplace:
             return compress(rows, most)
         dropped = 0.0 if is_linear else part.dropped_if_linear if is_nearly_linear else part.dropped
         return compress_by_spectrum(rows, dropped, most)
+
+
+def _narrowing(before: Array, after: Array) -> Array:
+    return deviations(before) / deviations(after)
 
 
 def laplace_fit(
@@ -142,7 +149,7 @@ def laplace_fit(
         for centre, sensitivity in zip(centres, sensitivities, strict=True):
             centre += (step[:, None] @ sensitivity)[:, 0]
         factors = [curvature.root_of_rows(sensitivity) for sensitivity in sensitivities]
-    shrinkage = deviations(sensitivities[-1]) / deviations(factors[-1])
+    shrinkage = partial(_narrowing, sensitivities[-1], factors[-1])
     for spread in factors:
         if not isfinite(np.vdot(spread, spread) + at.value.dot(at.value)):
             blown_up = ~np.isfinite(np.einsum("ndm,ndm->n", spread, spread) + at.value)

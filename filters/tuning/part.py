@@ -44,8 +44,15 @@ def _as_part(given: Any, info: ValidationInfo) -> Any:
         raise ValueError(first["msg"].replace("Input", str(first["loc"][0]))) from None
 
 
-Choice: TypeAlias = Annotated[P | Literal[False] | None, BeforeValidator(_as_part)]
+_CHECK = BeforeValidator(_as_part)
+Choice: TypeAlias = Annotated[P | Literal[False] | None, _CHECK]
 """A part, or False for none. None leaves it to the filter's short options."""
+
+
+def part_options(kind: type[BaseModel]) -> list[str]:
+    """The options of a filter that take a part; not a user's own that have the same names."""
+    fields = kind.__pydantic_fields__
+    return [key for key in PARTS if key in fields and _CHECK in fields[key].metadata]
 
 
 def chosen(choice: P | Literal[False] | None, kind: type[P], by_default: bool) -> P | None:

@@ -8,6 +8,8 @@ data forbid. The rest is new variance where a pair has it in common, and else co
 derivative.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from implicitda.filters.base import Count
@@ -46,32 +48,44 @@ class SecondOrder(Part):
         most = self.few_pairs if local.is_nearly_exact else self.pairs
         axes = frame(self.forecast_pairs if is_free else most, cost.size, rng)
         count, root = len(axes), cost.size**0.5
-        states, foreseen, trust = _drawn(cost, local, root * axes)
+        states, foreseen, trust = _drawn(cost, local, axes)
         centres, rows = states[:, :, 0].copy(), []
         for row, sensitivity in enumerate(local.sensitivities):
             centre, spread = centres[row], local.curvature.root_of_rows(sensitivity)
             missed = states[row, :, 1:] - centre[:, None] - foreseen @ sensitivity
-            usual = np.abs(centre) + cost.model.sensor.state_scale + deviations(spread)
-            even, odd = _by_parity(missed, trust, _BLOWN_UP * usual[:, None])
+            # A pair that blows up says nothing about the others.
+            if not np.vdot(missed, missed) < (_BLOWN_UP * cost.model.sensor.least_scale) ** 2 / 2:
+                usual = np.abs(centre) + cost.model.sensor.state_scale + deviations(spread)
+                sizes = np.abs(missed[:, :count]) + np.abs(missed[:, count:])
+                missed[np.tile(~(sizes < _BLOWN_UP * usual[:, None]).all(axis=2), 2)] = 0.0
+            ahead, behind = missed[:, :count], missed[:, count:]
+            even, odd = trust * (ahead + behind), trust * (ahead - behind)
             shift = np.add.reduce(even, axis=1, keepdims=True) / count
             centre += shift[:, 0]
-            counted = 1.0 if is_free else self.weight * _noise_like(axes @ spread)
+            counted = [1.0] if is_free else [self.weight * e for e in _noise_like(axes @ spread)]
+            even = (even - shift) * np.array([[[(each / count) ** 0.5]] for each in counted])
             spread += axes.T @ odd / root
             if is_free and count < cost.size:
                 margin = (1 + _MARGIN / np.sqrt(2 * count)) * root / np.sqrt(count)
                 ratio = margin * deviations(axes @ spread) / deviations(spread)
                 spread *= np.fmin(ratio, 1.0)[:, None]
-            rows.append(np.concatenate([spread, np.sqrt(counted / count) * (even - shift)], axis=1))
+            rows.append(np.concatenate([spread, even], axis=1))
         return centres, rows
 
 
-def _drawn(cost: Cost, local: Quadratic, normals: Array) -> tuple[Array, Array, Array]:
+@lru_cache(maxsize=16)
+def _opposites(count: int, size: int) -> Array:
+    """It takes orthonormal axes to zero, to as many normal draws, and to their opposites."""
+    return np.asarray(size**0.5 * np.vstack([np.zeros(count), np.eye(count), -np.eye(count)]))
+
+
+def _drawn(cost: Cost, local: Quadratic, axes: Array) -> tuple[Array, Array, Array]:
     """The states from the minimum and from each draw; what is foreseen of those; and their weight.
 
     Where the data would not allow a draw at all, the expansion says little, and counts for less.
     """
-    count = len(normals)
-    points = local.curvature.root(np.concatenate([np.zeros((1, cost.size)), normals, -normals]))
+    count = len(axes)
+    points = local.curvature.root(_opposites(count, cost.size).dot(axes))
     states, residuals = cost.outcomes((local.at.unknowns + local.step)[:, None] + points)
     shifts = points[:, 1:]
     unforeseen = residuals[:, 1:] - residuals[:, :1] - shifts @ local.jacobian.mT
@@ -82,19 +96,7 @@ def _drawn(cost: Cost, local: Quadratic, normals: Array) -> tuple[Array, Array, 
     return states, shifts - local.curvature.regress(unforeseen), trust[..., None]
 
 
-def _by_parity(missed: Array, trust: Array, limit: Array) -> tuple[Array, Array]:
-    """A pair that blows up says nothing about the others."""
-    count, sizes = trust.shape[1], np.abs(missed)
-    ahead, behind = missed[:, :count], missed[:, count:]
-    even, odd = trust * (ahead + behind), trust * (ahead - behind)
-    is_sound = sizes[:, :count] + sizes[:, count:] < limit
-    if np.count_nonzero(is_sound) == is_sound.size:
-        return even, odd
-    kept = is_sound.all(axis=2, keepdims=True)
-    return np.where(kept, even, 0.0), np.where(kept, odd, 0.0)
-
-
-def _noise_like(rows: Array) -> Array:
+def _noise_like(rows: Array) -> list[float]:
     """`(1 - 1/n)²` for n directions in effect.
 
     Products of many variables act as noise, and as they last from one window to the next, they
@@ -102,7 +104,5 @@ def _noise_like(rows: Array) -> Array:
     data that narrow the variable remove it too.
     """
     scaled = rows / (deviations(rows)[:, None] + 1e-300)
-    gram, flat = (scaled @ scaled.mT).reshape(len(rows), -1), scaled.reshape(len(rows), -1)
-    total = np.maximum(np.vecdot(flat, flat), 1.0)
-    shares: Array = (1 - np.vecdot(gram, gram) / total**2) ** 2
-    return shares[:, None, None]
+    grams, count = (scaled @ scaled.mT).reshape(len(rows), -1), rows.shape[1]
+    return [(1 - float(e.dot(e)) / max(sum(e[:: count + 1].tolist()), 1) ** 2) ** 2 for e in grams]

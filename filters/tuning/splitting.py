@@ -55,15 +55,15 @@ class Splitting(Part):
     ) -> tuple[Cost, Array]:
         """F for the children, and their weights. Parents share the particles out by weight."""
         count, offset = len(parents.weights), rng.random()
-        tried = np.arange(count * always)
+        chosen = list(range(count * always))
         if whole.size and particles > 1 and not (is_linear or always):
             missed = missed_by_a_line(whole, self.probes, rng)
-            [tried] = (missed > self.threshold / (particles * count)).nonzero()
-        if not tried.size:
+            chosen = [i for i, e in enumerate(missed) if e > self.threshold / (particles * count)]
+        if not chosen:
             return whole, parents.weights
         extra = systematic(parents.weights, particles - count, offset)
         sizes, families = 1 + np.bincount(extra, minlength=count), {}
-        if (tried := tried[sizes[tried] > 1]).size:
+        if (tried := np.array(chosen)[sizes[chosen] > 1]).size:
             part = whole.take(tried)
             sensitivities = part.linearise(part.free_run())[1][-1]
             for parent, rows in zip(tried.tolist(), sensitivities, strict=True):

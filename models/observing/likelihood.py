@@ -112,7 +112,7 @@ class Likelihood:
             return whiten(self._difference(states))
         predicted: Array
         if whiten.operator is not None:
-            predicted = states[:, whiten.support] @ whiten.operator
+            predicted = times(states[:, whiten.support], whiten.operator)
         else:
             predicted = whiten(self._observe(states))
         predicted -= self._target

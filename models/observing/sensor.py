@@ -49,6 +49,10 @@ class Sensor:
     def state_scale(self) -> Array:
         return self.differences.scale
 
+    @cached_property
+    def least_scale(self) -> float:
+        return float(self.state_scale.min())
+
     @property
     def is_linear(self) -> bool:
         return isinstance(self.observe, LinearObservation)

@@ -35,8 +35,9 @@ def differences(
     directions: Array,
     scale: Array,
     step: float = _STEP_FOR_DOUBLES,
+    centres: Array | None = None,
 ) -> Array:
-    """Directional derivatives `(n, q, ...)`, in one batched call.
+    """Central differences `(n, q, ...)`, in one call, which also fills in any `centres`.
 
     No variable moves by more than the fraction `step` of its own size, so units do not matter.
     """
@@ -45,7 +46,12 @@ def differences(
     reach = np.maximum.reduce(shares, axis=2, keepdims=True, initial=_NO_REACH)
     length = step / reach
     points = states[:, None] + _SIGNS * (length * directions)
-    ends = function(points.reshape(-1, size), time).reshape(2, count, width, -1)
+    if centres is None:
+        values = function(points.reshape(-1, size), time)
+    else:
+        values = function(np.concatenate([states, points.reshape(-1, size)]), time)
+        centres[:], values = values[:count], values[count:]
+    ends = values.reshape(2, count, width, -1)
     result: Array = (ends[0] - ends[1]) / (length + length)
     return result
 
@@ -71,9 +77,15 @@ class Differences:
     is_step: bool = False
 
     def __call__(
-        self, function: StateFunction, states: Array, time: float, directions: Array
+        self,
+        function: StateFunction,
+        states: Array,
+        time: float,
+        directions: Array,
+        centres: Array | None = None,
     ) -> Array:
-        return differences(function, states, time, directions, self.scale, self.rounding.step)
+        step = self.rounding.step
+        return differences(function, states, time, directions, self.scale, step, centres)
 
     @cached_property
     def rounding(self) -> Rounding:

@@ -38,6 +38,8 @@ class Timeline:
         return Moment(time, self.time_step, self._own_inputs(time))
 
     def at(self, index: int) -> Moment:
+        if self.times is self.held is self.inputs is None:
+            return tuple.__new__(Moment, (index * self.time_step, self.time_step, None, None))
         row = index - self.first
         time, dt = index * self.time_step, self.time_step
         if self.times is not None:

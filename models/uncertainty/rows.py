@@ -44,9 +44,14 @@ class DenseRows:
 
     def times(self, normals: Array) -> Array:
         rows = self.dense
-        found: Array = (
-            normals.dot(rows) if rows.ndim == 2 else np.einsum("nr,nrm->nm", normals, rows)
-        )
+        found: Array
+        if rows.ndim == 2:
+            found = normals.dot(rows)
+        elif self.rank == 1:  # numpy is slow to broadcast along a short axis
+            found = normals.dot(np.ones((1, rows.shape[2])))
+            found *= rows[:, 0]
+        else:
+            found = (normals[:, None] @ rows)[:, 0]
         return found
 
     def scaled(self, factor: float) -> "DenseRows":

@@ -10,6 +10,7 @@ from typing import Any
 from implicitda.filters.base import Filter
 from implicitda.filters.history import History, history
 from implicitda.filters.registry import FILTERS
+from implicitda.filters.tuning.part import part_options
 from implicitda.models.errors import require, unknown
 from implicitda.pipeline.config.plugins import Plugin, find_plugin
 from implicitda.pipeline.config.validation import plain, validate, within
@@ -18,7 +19,7 @@ from implicitda.pipeline.config.values import combinations
 
 @dataclass(frozen=True, eq=False)
 class FilterSpec:
-    """`options` has every option, and `given` names those that the user wrote.
+    """`options` has every option but unset parts, and `given` names those that the user wrote.
 
     `settings` are those that differ from the first release's defaults. They key the random
     numbers, so that the same options give the same results in every release.
@@ -32,7 +33,7 @@ class FilterSpec:
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any], folder: Path) -> list["FilterSpec"]:
-        """A spec for each combination of the options that are lists."""
+        """A spec for each combination of the options, or a part's constants, that are lists."""
         require("name" in table, "the key 'name' is missing; add one, as in name = \"implicit\"")
         plugin = find_plugin("filter", table["name"], FILTERS, folder)
         kind = plugin.load()
@@ -53,9 +54,11 @@ class FilterSpec:
                 require(
                     key in kind.model_fields, unknown("key", key, [*kind.model_fields, "label"])
                 )
+                if key in part_options(kind) and isinstance(given[key], dict):
+                    given[key] = combinations(given[key])
             filters = [validate(kind, options) for options in combinations(given)]
         return [
-            cls(plugin, label, each.model_dump(mode="json"), _settings(each), frozenset(given))
+            cls(plugin, label, _options(each), _settings(each), frozenset(given))
             for each in filters
         ]
 
@@ -72,7 +75,7 @@ class FilterSpec:
         if options.keys() == self.options.keys():
             return options
         earlier = {**self.history.first_defaults, **options}
-        return dict(validate(self.plugin.load(), earlier).model_dump(mode="json"))
+        return _options(validate(self.plugin.load(), earlier))
 
     def as_recorded(
         self, options: Mapping[str, Any], given: Iterable[str] | None
@@ -88,13 +91,14 @@ class FilterSpec:
         return None if chosen.intersection(self.differences(recorded)) else recorded
 
     def differences(self, other: "FilterSpec") -> list[str]:
-        return [key for key, each in self.options.items() if each != other.options[key]]
+        keys = {**self.options, **other.options}
+        return [key for key in keys if self.options.get(key) != other.options.get(key)]
 
     def note_on(self, recorded: "FilterSpec") -> list[str]:
         """What to tell a user whose table is run as `recorded`."""
         keys = self.differences(recorded)
         then, now = (
-            ", ".join(f"{key} = {json.dumps(each.options[key])}" for key in keys)
+            ", ".join(f"{key} = {json.dumps(each.options.get(key))}" for key in keys)
             for each in (recorded, self)
         )
         note = (
@@ -102,6 +106,12 @@ class FilterSpec:
             f"now {now}; to use them, write them in the config or choose another --out."
         )
         return [note] if keys else []
+
+
+def _options(filter: Filter) -> dict[str, Any]:
+    """Less the parts that are left to the short options."""
+    unset = {key for key in part_options(type(filter)) if getattr(filter, key) is None}
+    return filter.model_dump(mode="json", exclude=unset)
 
 
 def _settings(filter: Filter) -> dict[str, Any]:

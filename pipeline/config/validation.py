@@ -49,6 +49,8 @@ def explain(error: ValidationError, key: str | None = None) -> str:
     if first["type"] == "literal_error":
         return unknown(key, first["input"], first["ctx"]["expected"].split("'")[1::2])
     reason = first["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if key == "a value" and isinstance(first["input"], Mapping):  # about several keys together
+        return reason
     return f"{key} = {shorten(repr(first['input']))} is not valid: {reason}"
 
 

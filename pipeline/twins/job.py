@@ -83,7 +83,7 @@ class TwinJob:
         started = time.thread_time()
         stream = Stream(model, filter, generator(*key))
         score = [lambda estimate: scorer.add(waiting.popleft().state, estimate)]
-        loop = Loop(stream, score, seconds=time.thread_time() - started)
+        loop = Loop(stream, score, clock=time.thread_time, seconds=time.thread_time() - started)
         record: Record
         try:
             try:

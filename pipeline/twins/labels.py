@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from implicitda.filters.tuning.part import PARTS
 from implicitda.pipeline.config.values import canonical
 from implicitda.pipeline.twins.variables import RESERVED_NAMES
 
@@ -37,7 +38,8 @@ class Grid:
             columns[_free_name(key, "model_", columns)] = [cell["swept"][key] for cell in cells]
         conditions = list(columns)[2:]
 
-        options = [{"revision": cell.get("revision", 1), **cell["options"]} for cell in cells]
+        parts = {key for cell in cells for key in cell["options"] if key in PARTS}
+        options = [_flat(cell, parts) for cell in cells]
         seen: dict[tuple[str, str], set[str]] = {}
         for cell, chosen in zip(cells, options, strict=True):
             for key, value in chosen.items():
@@ -54,6 +56,7 @@ class Grid:
                 f" {key}={shown(chosen.get(key))}"
                 for label, key in varying
                 if label == cell["label"]
+                and (chosen.get(key) is not None or key.partition(".")[0] not in parts)
             )
             for cell, chosen in zip(cells, options, strict=True)
         ]
@@ -69,6 +72,15 @@ class Grid:
         return (
             f"{self.series[row]} particles={self.columns['particles'][row]} {self.condition(row)}"
         )
+
+
+def _flat(cell: Mapping[str, Any], parts: set[str]) -> dict[str, Any]:
+    """Its options, with a key such as restart.threshold for each constant of a part."""
+    found = {"revision": cell.get("revision", 1), **dict.fromkeys(sorted(parts)), **cell["options"]}
+    for key in sorted(parts):
+        if isinstance(constants := found[key], dict):
+            found |= {key: True} | {f"{key}.{name}": each for name, each in constants.items()}
+    return found
 
 
 def _free_name(key: str, prefix: str, taken: Mapping[str, Any]) -> str:

@@ -27,7 +27,7 @@ def problem(model, steps, gap, kind="fixed"):
     factors = np.stack([model.initial_factor.T] * 2)
     if kind == "child":
         size = Cost(window, starts, factors).size
-        families = [split(rng.normal(size=(size, 3)), n, rng) for n in (1, 5)]
+        families = [split(rng.normal(size=(size, 3)), n, 0.6, rng) for n in (1, 5)]
         return ChildCost(window, Belief.equally_weighted(starts, factors), families)
     return Cost(window, starts, factors, lumped=None if kind == "weak" else starts[:0])
 
@@ -120,7 +120,7 @@ def test_reweighing_survives_tiny_likelihoods_and_counts_the_lost():
 @given(st.integers(1, 60), st.integers(0, 99))
 def test_split_keeps_mean_and_covariance(count, seed):
     rng = np.random.default_rng(seed)
-    children = split(rng.normal(size=(7, 5)), count, rng)
+    children = split(rng.normal(size=(7, 5)), count, 0.6, rng)
     narrowing = children.axes.T * (1 - children.widths**2) @ children.axes
     np.testing.assert_allclose(children.shares @ children.shifts, 0, atol=1e-10)
     between = children.shifts.T * children.shares @ children.shifts

@@ -1,0 +1,101 @@
+"""What each self-tuning part and constant is worth: the scoreboard, shortened, with one changed.
+
+Each part is switched off in turn, and each constant halved and doubled. It resumes from its folder.
+"""
+
+from pathlib import Path
+
+import numpy as np
+from markdown_table import rewrite
+from other_models import growth, lorenz84
+
+from implicitda.filters.tuning.part import PARTS
+from implicitda.flows import run_study
+from implicitda.pipeline.config.source import read_config
+
+TWINS = 5
+MIXTURE = {"name": "implicit-mixture"}
+GAUSSIAN_PARTS = ["second_order", "adaptive_inflation", "restart", "splitting", "truncation"]
+LOCAL_PARTS = ["finite_size", "relaxation", "localisation", "rotate"]
+ITERATING_PARTS = [*LOCAL_PARTS, "advection", "trust_region"]
+# The radius is the user's. The others only act in forecasts, or on nearly linear large windows.
+LEFT_ALONE = {"radius", "few_pairs", "forecast_pairs", "dropped_if_linear"}
+# These are ratios, whose excess over 1 is halved or doubled.
+ABOVE_ONE = {"ratio"}
+
+
+def local(name, particles, radius):
+    return {"name": name, "particles": particles, "radius": radius}
+
+
+# The model, as a preset or a builder with its gap; the cycles; and the filter.
+SET_UPS = {
+    "mixture": {
+        "lorenz96": ("lorenz96", 300, MIXTURE),
+        "lorenz96-gap4": ("lorenz96-gap4", 120, MIXTURE),
+        "lorenz96-gap8": ("lorenz96-gap8", 90, MIXTURE),
+        "lorenz63": ("lorenz63", 210, MIXTURE),
+        "kuramoto-sivashinsky": ("kuramoto-sivashinsky", 120, MIXTURE),
+        "lorenz63-noisy": ("lorenz63-noisy", 90, MIXTURE),
+        "Lorenz-84": ((lorenz84, 10), 150, MIXTURE),
+        "growth model": ((growth, 1), 150, MIXTURE),
+    },
+    "local": {
+        "lorenz96": ("lorenz96", 450, local("letkf", 7, 7.3)),
+        "kuramoto-sivashinsky": ("kuramoto-sivashinsky", 300, local("letkf", 6, 25)),
+        "lorenz96-hard": ("lorenz96-hard", 90, local("implicit-ensemble", 40, 14)),
+        "lorenz96-gap12": ("lorenz96-gap12", 90, local("implicit-ensemble", 25, 20)),
+    },
+}
+
+
+def changes(filter):
+    """By the table's row and column. The first changes only the filter's random numbers."""
+    kinds = {"implicit-mixture": GAUSSIAN_PARTS, "letkf": LOCAL_PARTS}
+    parts = kinds.get(filter["name"], ITERATING_PARTS)
+    found = {("other random numbers", 0): {parts[0]: True}}
+    for part in parts:
+        found[f"**`{part}`** off", 0] = {part: False}
+        for name, field in PARTS[part].model_fields.items() if part in PARTS else ():
+            for column, factor in enumerate([] if name in LEFT_ALONE else [0.5, 2], 1):
+                base = int(name in ABOVE_ONE)
+                value = type(field.default)(base + factor * (field.default - base))
+                found[f"`{name}` = {field.default:g}, of `{part}`", column] = {part: {name: value}}
+    return found
+
+
+def ratios(model, cycles, filter, out):
+    """Each change's mean RMSE over the default's, on the same twins. A lost twin counts in full."""
+    if isinstance(model, str):
+        preset = read_config(model).values
+        table, gap = preset["model"], preset["sweep"]["gap"][0]
+    else:
+        table, gap = {"name": model[0]}, model[1]
+    tried = changes(filter)
+    filters = [filter | each | {"label": str(i)} for i, each in enumerate([{}, *tried.values()])]
+    study = {"twins": TWINS, "steps": gap * cycles, "burn_in": gap * cycles // 3, "seed": 1}
+    study |= {"divergence": 1e6, "model": table, "sweep": {"gap": gap}, "filters": filters}
+    results = run_study(study, out, report=False).isel(field=0)
+    errors = results["rmse"].where(results["status"] == 1, np.inf).values.mean(axis=1)
+    return dict(zip(tried, errors[1:] / errors[0], strict=True))
+
+
+def summed_up(by_set_up):
+    """The geometric mean, and the set-up that moved most if that was by over a fifth."""
+    logs = {name: np.log(each) for name, each in by_set_up.items()}
+    most = max(logs, key=lambda name: abs(logs[name]))
+    if np.isinf(logs[most]):
+        return f"blows up on {', '.join(name for name, e in logs.items() if np.isinf(e))}"
+    aside = f" ({most}: {by_set_up[most]:.2f})" * bool(abs(logs[most]) > np.log(1.2))
+    return f"{np.exp(np.mean(list(logs.values()))):.2f}{aside}"
+
+
+def write(out: Path) -> None:
+    for family, set_ups in SET_UPS.items():
+        found, rows = {}, {}
+        for name, set_up in set_ups.items():
+            for key, ratio in ratios(*set_up, out / family / name).items():
+                found.setdefault(key, {})[name] = ratio
+        for (row, column), by_set_up in found.items():
+            rows.setdefault(row, [row, "", "", ""])[1 + column] = summed_up(by_set_up)
+        rewrite("ablation.md", family, ["", "as named", "halved", "doubled"], list(rows.values()))
