@@ -12,7 +12,7 @@ from implicitda.filters import SIR, EnKF, ImplicitSimplified, Stream
 from implicitda.models import geomagnetic
 from implicitda.pipeline.batches.campaign import Draft, open_campaign
 from implicitda.pipeline.config.source import read_config
-from implicitda.pipeline.kinds import KINDS
+from implicitda.pipeline.kinds import load_work
 from implicitda.pipeline.store.folder import Folder
 from implicitda.pipeline.store.runs import Store
 from implicitda.pipeline.twins.truth import simulate_twin
@@ -84,7 +84,7 @@ def million(scratch: Path) -> None:
     out = scratch / "million"
     usages = {"`run --dry-run`": watch("run", study, "--dry-run")}
     with open_campaign(
-        Draft.of(KINDS["study"].load(read_config(study)), None), Folder.at(out), 2
+        Draft.of(load_work("study", read_config(study)), None), Folder.at(out), 2
     ) as campaign:
         store = Store(Folder.at(out))
         chunks = [each for batch in campaign.batches for each in batch.chunks]

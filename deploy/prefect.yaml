@@ -27,3 +27,8 @@ deployments:
     description: A fit of a model's parameters on a local Dask cluster. Give config and data.
     entrypoint: implicitda.flows.orchestration.fit_flow
     work_pool: { name: implicitda }
+
+  - name: local
+    description: One filter on your own observations. Give config and data.
+    entrypoint: implicitda.flows.orchestration.assimilate_flow
+    work_pool: { name: implicitda }

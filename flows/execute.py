@@ -17,7 +17,7 @@ from implicitda.flows.clusters.profile import LocalProfile
 from implicitda.flows.request import Request
 from implicitda.flows.spreading import spread_on
 from implicitda.pipeline.batches.campaign import Campaign, open_campaign
-from implicitda.pipeline.publish import Map, Published, publish
+from implicitda.pipeline.publish import Map, publish
 from implicitda.pipeline.store.folder import RunError
 
 
@@ -37,27 +37,18 @@ class BareBackend:
         return None
 
 
-class Runner:
-    """Runs batches as bare Dask futures. The Prefect flows override each step to record it."""
+class Runner(console.Watcher):
+    """Runs batches as bare Dask futures."""
 
     def __init__(self) -> None:
         self.dashboards: dict[str, str] = {}
-
-    def say(self, message: str) -> None:
-        console.output.print(message)
 
     def link(self, name: str, address: str) -> None:
         self.dashboards[name] = address
         self.say(f"{name}: {address}")
 
-    def advance(self, share: float) -> None:
-        """Called with the share of the work that has ended."""
-
     def backend(self, pool: Pool) -> AbstractContextManager[Backend]:
         return nullcontext(BareBackend(pool.client))
-
-    def publish(self, work: Callable[[], Published]) -> Published:
-        return work()
 
     def run(self, request: Request, client: Client | None = None) -> None:
         """Raises `RunError` after publishing, if any run has failed."""
@@ -83,13 +74,13 @@ class Runner:
                     stack.close()  # a queue's jobs are not kept for the report
             work = partial(publish, folder, locked=True, report=request.report, mapped=mapped)
             published = self.publish(work)
-        console.show_results(published)
+        console.show_results(outcome := published.outcome)
         self.say(f"Results: {published.main_file}")
-        if published.notice:
+        if outcome.notice:
             causes = "".join(
-                f"\n  {count:,} x {cause}" for cause, count in list(published.causes.items())[:5]
+                f"\n  {count:,} x {cause}" for cause, count in list(outcome.causes.items())[:5]
             )
-            raise RunError(f"{published.notice} The same command tries them again.{causes}")
+            raise RunError(f"{outcome.notice} The same command tries them again.{causes}")
 
     def _compute(self, campaign: Campaign, pool: Pool, spread_members: bool) -> None:
         writer = campaign.writer

@@ -27,17 +27,20 @@ from prefect.states import Completed, Failed
 from prefect_dask.task_runners import DaskTaskRunner
 from rich.markup import escape
 
+from implicitda.filters.belief import DivergenceError
 from implicitda.flows.clusters.dispatch import Backend, on_a_worker
 from implicitda.flows.clusters.pool import Pool
 from implicitda.flows.environment import prefect_was_lost
 from implicitda.flows.execute import BareBackend, Runner
 from implicitda.flows.monitoring import Monitor
 from implicitda.flows.request import Request, make_request
+from implicitda.flows.series import run_series
 from implicitda.flows.server import Server, is_reachable, prefect_api
 from implicitda.models.errors import InputError
 from implicitda.pipeline.batches.writer import BatchError
 from implicitda.pipeline.config.validation import describe_exception
 from implicitda.pipeline.publish import Published
+from implicitda.pipeline.report.outcome import Outcome
 from implicitda.pipeline.store.folder import RunError
 
 _BAD_INPUT = "BadInput"
@@ -78,22 +81,24 @@ def _summary_task(work: Callable[[], Published]) -> Published:
 
 
 def _record(published: Published) -> None:
-    artifacts.create_markdown_artifact(_markdown(published), key="summary", description="Summary")
+    artifacts.create_markdown_artifact(
+        _markdown(published.outcome), key="summary", description="Summary"
+    )
     if published.figure:
         uri = f"data:image/png;base64,{base64.b64encode(published.figure).decode()}"
         artifacts.create_image_artifact(uri, key="main-figure", description="Main figure")
 
 
-def _markdown(published: Published) -> str:
+def _markdown(outcome: Outcome) -> str:
     def text(value: str) -> str:
         return re.sub(
             r"([\\`*_\[\]|!#~])", r"\\\1", html.escape(" ".join(value.split()), quote=False)
         )
 
-    table = published.table.head(_ARTIFACT_ROWS)
+    table = outcome.readable.head(_ARTIFACT_ROWS)
     rows = [list(table.columns), ["---"] * table.shape[1], *table.to_numpy().tolist()]
     lines = "\n".join("| " + " | ".join(map(text, row)) + " |" for row in rows)
-    return "\n\n".join([*map(text, [published.notice, *published.finding]), lines]).strip()
+    return "\n\n".join([*map(text, [outcome.notice, *outcome.finding]), lines]).strip()
 
 
 @dataclass(frozen=True)
@@ -200,8 +205,12 @@ def _run(kind: str, *arguments: Any) -> State[Any]:
     state: State[Any] = Completed()
     with Monitor(PREFECT_API_URL.value()) as monitor:
         try:
-            _FlowRunner(monitor).run(local.request if local else make_request(kind, *arguments))
-        except (InputError, RunError) as error:
+            runner = _FlowRunner(monitor)
+            if kind == "assimilation":
+                run_series(runner, *arguments)
+            else:
+                runner.run(local.request if local else make_request(kind, *arguments))
+        except (InputError, RunError, DivergenceError) as error:
             name = _BAD_INPUT if isinstance(error, InputError) else "Failed"
             state = Failed(name=name, message=str(error))
             if not local:
@@ -278,6 +287,28 @@ def fit_flow(
     return _run(
         "fit", config, out, workers, cluster, dashboard, report, accept_edits, data, spread_members
     )
+
+
+@flow(name="implicitda-assimilate", flow_run_name=_run_name, persist_result=False)
+def assimilate_flow(
+    config: str,
+    data: str | list[str],
+    out: str = "results/assimilation",
+    workers: int | None = None,
+    cluster: str | dict[str, Any] | None = None,
+    dashboard: str | None = None,
+    report: bool = True,
+    accept_edits: bool = False,
+    overwrite: bool = False,
+) -> State[Any]:
+    """Run one filter on observations, or go on where it stopped. The rest are as for a fit.
+
+    Args:
+        workers: How many Dask workers to spread the members over; by default none.
+        overwrite: Whether to replace estimates from another config or other data.
+    """
+    files, where = [data] if isinstance(data, str) else data, (cluster, workers, dashboard)
+    return _run("assimilation", config, files, out, overwrite, report, accept_edits, *where)
 
 
 _FLOWS: dict[str, Callable[..., State[Any]]] = {

@@ -11,7 +11,7 @@ import cloudpickle
 from implicitda.flows.clusters.profile import Profile, SchedulerProfile, load_profile
 from implicitda.models.errors import InputError, require
 from implicitda.pipeline.config.source import Source, read_config
-from implicitda.pipeline.kinds import KINDS
+from implicitda.pipeline.kinds import load_work
 from implicitda.pipeline.store.folder import Folder
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def make_request(
     profile = load_profile(cluster, workers, dashboard)
     files = [Path(each).expanduser() for each in ([data] if isinstance(data, str) else data)]
     config = replace(read_config(study), data=files)
-    work, folder = KINDS[kind].load(config), Folder.at(out or "")
+    work, folder = load_work(kind, config), Folder.at(out or "")
     # Zarr is slower to import than the checks above are to make.
     from implicitda.pipeline.batches.campaign import Draft
 

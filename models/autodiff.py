@@ -28,11 +28,9 @@ def jax_model(*, step: Callable[..., Any], observation: Any = None, **arguments:
     `noise_factor(state, time)` written with JAX. The other arguments are `Model`'s. This turns on
     JAX's 64-bit mode for the whole process.
     """
-    try:
-        import jax
-    except ImportError:
-        raise InputError("jax_model needs JAX; install this package's `jax` extra") from None
-    jax.config.update("jax_enable_x64", True)  # type: ignore[no-untyped-call]
+    _use_doubles()
+    import jax
+
     if callable(observation):
         asking = Asking.of(observation, 2)
 
@@ -59,6 +57,14 @@ def jax_model(*, step: Callable[..., Any], observation: Any = None, **arguments:
     return model
 
 
+def _use_doubles() -> None:
+    try:
+        import jax
+    except ImportError:
+        raise InputError("jax_model needs JAX; install this package's `jax` extra") from None
+    jax.config.update("jax_enable_x64", True)  # type: ignore[no-untyped-call]
+
+
 class _Compiled(Fused):
     """The step, with any `noise` function of the state, and their derivatives."""
 
@@ -77,7 +83,7 @@ class _Compiled(Fused):
 
         def forced(moment: Moment, scale: Any, state: Any, normals: Any) -> Any:
             stepped = plain(state, moment.time, **{e: getattr(moment, e) for e in step.wants})
-            if noise is None or not normals.size:
+            if noise is None or scale.ndim == 2 or not normals.size:
                 return stepped + normals @ scale if normals.size else stepped
             factor = jnp.asarray(noise.at(moment)(state, moment.time)).reshape(len(state), -1)
             return stepped + scale * (factor * normals).sum(axis=1)
@@ -123,6 +129,10 @@ class _Compiled(Fused):
         self._single += [_batched(noise.function)] if noise else []
         self._whole, self._ends = jax.jit(window), jax.jit(ends)
         self._push, self._pull = jax.jit(push), jax.jit(pull)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _use_doubles()  # a worker's process has not called `jax_model`
+        vars(self).update(state)
 
     def step(self, *given: Any, **more: Any) -> Array:
         return self._single[0](*given, **more)

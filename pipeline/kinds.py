@@ -1,77 +1,44 @@
-"""The kinds of work that run as batches. No other shared module asks which one it has.
+"""The kinds of work. Each is a package, with a module `outcome` that says what its folder shows.
 
-A kind's imports are late, because a mistake in a config should not wait for Zarr or pandas.
+Their imports are late, because a mistake in a config should not wait for Zarr or pandas.
 """
 
-from functools import partial
-from typing import TYPE_CHECKING, Protocol
+from importlib import import_module
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Protocol, cast
 
-import numpy as np
-from numpy.typing import NDArray
-
+from implicitda.models.errors import require
 from implicitda.pipeline.batches.planning import Work
 from implicitda.pipeline.config.source import Config
+from implicitda.pipeline.store.folder import Folder
 
 if TYPE_CHECKING:
     from implicitda.pipeline.report.outcome import Outcome
-    from implicitda.pipeline.store.runs import Store
+
+# By the name that a store records: the package, and its module that reads a config.
+_KINDS = {
+    "study": ("twins", "study"),
+    "convergence": ("convergence", "study"),
+    "fit": ("fitting", "config"),
+    "assimilation": ("assimilation", "config"),
+}
 
 
 class Kind(Protocol):
-    def load(self, config: Config) -> Work:
-        """Check the config. The work's design then has its arrays and its jobs."""
+    def outcome(self, folder: Folder, locked: bool) -> "Outcome":
+        """Aggregate what is finished; into the store as well, if the folder is `locked`."""
 
-    def summarise(self, store: "Store", status: NDArray[np.int8], locked: bool) -> "Outcome":
-        """Aggregate the finished runs; into the store as well, if the folder is `locked`."""
-
-
-class _Twins:
-    def load(self, config: Config) -> Work:
-        from implicitda.pipeline.twins.study import load_study
-
-        study = load_study(config)
-        from implicitda.pipeline.twins.design import design_study
-
-        return Work("study", study.name, partial(design_study, study))
-
-    def summarise(self, store: "Store", status: NDArray[np.int8], locked: bool) -> "Outcome":
-        from implicitda.pipeline.report.outcome import twin_outcome
-        from implicitda.pipeline.twins.summary import store_summary, summarise
-
-        summary = summarise(store, status)
-        if locked:
-            store_summary(store, summary)
-        return twin_outcome(store, status, summary.table)
+    def status(self, folder: Folder) -> list[str]:
+        """How far the work has come, also while it runs."""
 
 
-class _Convergence:
-    def load(self, config: Config) -> Work:
-        from implicitda.pipeline.convergence.study import load_convergence
-
-        study = load_convergence(config)
-        return Work("convergence", study.name, study.design)
-
-    def summarise(self, store: "Store", status: NDArray[np.int8], locked: bool) -> "Outcome":
-        from implicitda.pipeline.convergence.rates import convergence_table
-        from implicitda.pipeline.report.outcome import convergence_outcome
-
-        return convergence_outcome(convergence_table(store, status))
+def load_work(kind: str, config: Config) -> Work:
+    """Check the config of a kind that runs as batches. Its design has the arrays and the jobs."""
+    return cast(Work, resolve_name("implicitda.pipeline.{}.{}:work".format(*_KINDS[kind]))(config))
 
 
-class _Fit:
-    def load(self, config: Config) -> Work:
-        from implicitda.pipeline.fitting.config import load_fit
-
-        fit = load_fit(config)
-        from implicitda.pipeline.fitting.design import design_fit
-
-        return Work("fit", fit.name, partial(design_fit, fit))
-
-    def summarise(self, store: "Store", status: NDArray[np.int8], locked: bool) -> "Outcome":
-        from implicitda.pipeline.fitting.outcome import fit_outcome
-
-        return fit_outcome(store, status)
-
-
-KINDS: dict[str, Kind] = {"study": _Twins(), "convergence": _Convergence(), "fit": _Fit()}
-"""By the name that a store records."""
+def kind_of(folder: Folder) -> Kind:
+    # An assimilation has no store until it ends.
+    name = (folder.attributes() or {}).get("kind") or (folder.note("begun") and "assimilation")
+    require(name, f"{folder.path} holds no study; give the --out folder of a run")
+    return cast(Kind, import_module(f"implicitda.pipeline.{_KINDS[str(name)][0]}.outcome"))

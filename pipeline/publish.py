@@ -1,29 +1,19 @@
-"""The last step of a study: aggregate the store, and write the summary and the report."""
+"""The last step of any work: aggregate the store, and write the summary and the report."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import pandas as pd
-
-from implicitda.pipeline.kinds import KINDS
+from implicitda.pipeline.kinds import kind_of
+from implicitda.pipeline.report.outcome import Outcome
 from implicitda.pipeline.store.folder import Folder, write_file
-from implicitda.pipeline.store.progress import count_runs, failure_causes
-from implicitda.pipeline.store.runs import Store
 from implicitda.pipeline.store.tables import write_csv
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
-@dataclass(frozen=True)
-class Published:
-    """`notice` says how a partial study falls short, and `causes` counts its failed runs."""
-
-    table: pd.DataFrame
-    finding: list[str]
-    notice: str
-    causes: dict[str, int]
+class Published(NamedTuple):
+    outcome: Outcome
     figure: bytes | None
     main_file: Path
 
@@ -35,35 +25,14 @@ def publish(
 
     The figures are drawn through `mapped`.
     """
-    store, out = Store(folder), out or folder
-    status, damage = store.survey()
-    counts = {name: int(values.sum()) for name, values in count_runs(store, status).items()}
-    notice = ""
-    if counts["pending"] or counts["failed"]:
-        notice = (
-            f"Partial study: {counts['pending']:,} of {sum(counts.values()):,} runs are pending "
-            f"and {counts['failed']:,} failed."
-        )
-        notice += "".join(f" {each.file} is damaged." for each in damage[:10])
-
-    outcome = KINDS[store.attributes["kind"]].summarise(store, status, locked)
+    outcome, out = kind_of(folder).outcome(folder, locked), out or folder
     write_csv(out.path / outcome.name, outcome.summary)
     for name, content in outcome.files.items():
         write_file(out.path / name, content)
-    figure = None
-    if report:
-        # matplotlib is slow to import, and only needed from here on.
-        from implicitda.pipeline.report.page import write_report
+    if not report:
+        return Published(outcome, None, out.path / outcome.name)
+    # matplotlib is slow to import, and only needed from here on.
+    from implicitda.pipeline.report.page import write_report
 
-        tables = {outcome.title: outcome.readable} | outcome.more_tables()
-        plates = outcome.figures()
-        figure = write_report(store, out, notice, outcome.finding, plates, tables, mapped)
-    causes = failure_causes(store, status)
-    return Published(
-        outcome.readable,
-        outcome.finding,
-        notice,
-        causes,
-        figure,
-        out.path / ("report.html" if report else outcome.name),
-    )
+    figure = write_report(outcome, folder.attributes() or {}, out, mapped)
+    return Published(outcome, figure, out.path / "report.html")

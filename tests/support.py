@@ -18,11 +18,13 @@ import tomli_w
 import xarray as xr
 from reference import linear_parameters
 
+from implicitda.flows.console import Watcher
+from implicitda.flows.series import run_series
 from implicitda.pipeline import open_results
 from implicitda.pipeline.batches.campaign import Draft, open_campaign
 from implicitda.pipeline.batches.writer import BatchError
 from implicitda.pipeline.config.source import read_config
-from implicitda.pipeline.kinds import KINDS
+from implicitda.pipeline.kinds import kind_of, load_work
 from implicitda.pipeline.publish import publish
 from implicitda.pipeline.store.folder import Folder
 
@@ -124,7 +126,7 @@ def compiled_example(folder):
 
 def draft(study, folder=None, kind="study", data=None, accept_edits=False):
     config = replace(read_config(study), data=[data] if data else ())
-    return Draft.of(KINDS[kind].load(config), folder, accept_edits)
+    return Draft.of(load_work(kind, config), folder, accept_edits)
 
 
 def run_here(study, out, batches=None, report=False, **options):
@@ -213,3 +215,16 @@ def held_worker(folder):
     """Wait until the steered cell is being held, and return its worker."""
     mark = folder / "holding"
     return psutil.Process(int(wait_for(lambda: mark.exists() and mark.read_text())))
+
+
+def status_of(out):
+    """What `implicitda status` prints."""
+    return "\n".join(kind_of(Folder.at(out)).status(Folder.at(out)))
+
+
+def assimilate_here(config, data, out, overwrite=False, report=False):
+    """`implicitda assimilate` in this process."""
+    run_series(
+        Watcher(), config, data if isinstance(data, list) else [data], out, overwrite, report, False
+    )
+    return open_results(out).load()

@@ -104,7 +104,7 @@ app.command("convergence", help="Run or resume a convergence study.")(_study_com
 
 @app.command()
 def status(folder: FolderArgument) -> None:
-    """Count a study's runs, also while it is running."""
+    """Say how far the work in a folder has come, also while it is running."""
     from implicitda.flows.cli import commands
 
     commands.status(folder)
@@ -151,12 +151,14 @@ def assimilate(
     cluster: Cluster = None,
     dashboard: Dashboard = None,
     accept_edits: AcceptEdits = False,
+    report: Report = True,
 ) -> None:
     """Run one filter on your own observations, or go on where it was stopped."""
-    from implicitda.flows.cli import commands
+    from implicitda.flows.console import Watcher
+    from implicitda.flows.series import run_series
 
-    options = {"source": cluster, "workers": workers, "dashboard": dashboard}
-    commands.assimilate(config, data, out, overwrite, accept_edits, options)
+    where = cluster, workers, dashboard
+    run_series(Watcher(), config, data, out, overwrite, report, accept_edits, *where)
 
 
 @app.command()

@@ -2,25 +2,23 @@
 
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from implicitda.flows.clusters.profile import QueueProfile, load_profile
 from implicitda.flows.console import output, show_results
 from implicitda.flows.request import make_request
-from implicitda.flows.spreading import spreading
 from implicitda.models.check import check_model
 from implicitda.models.errors import InputError, require
-from implicitda.models.model import Model
 from implicitda.models.registry import MODELS
 from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.source import preset_file, read_config
 from implicitda.pipeline.config.source import presets as preset_files
 from implicitda.pipeline.config.validation import within
 from implicitda.pipeline.fitting.parameters import Space
-from implicitda.pipeline.progress_bar import duration, rows_bar
+from implicitda.pipeline.kinds import kind_of
+from implicitda.pipeline.progress_bar import duration
 from implicitda.pipeline.store.folder import Folder
 
 
@@ -38,37 +36,14 @@ def dry_run(kind: str, study: str, out: Path | None, **options: Any) -> None:
 
 
 def status(path: Path) -> None:
-    from implicitda.pipeline.store.progress import read_progress
-
-    progress = read_progress(Folder.at(path))
-    state = "running" if progress.running else "complete" if progress.complete else "partial"
-    output.print(
-        f"{state}: {progress.done:,} done, {progress.diverged:,} diverged, {progress.failed:,} "
-        f"failed, {progress.pending:,} pending"
-    )
-    if progress.inconsistent:
-        output.print(f"inconsistent: {progress.inconsistent:,} of those done")
-    if not progress.complete:
-        left = progress.remaining_seconds
-        unit = "" if progress.running else " of CPU"
-        output.print(
-            f"time remaining: {'not yet known' if left is None else duration(left) + unit}"
-        )
-    if progress.overdue:
-        output.print(f"overdue: {progress.overdue}")
-    for name, address in progress.dashboards.items():
-        output.print(f"{name}: {address}")
-    for cause, count in list(progress.causes.items())[:10]:
-        output.print(f"failed {count:,} x {cause}")
-    for file in progress.damaged:
-        output.print(f"damaged: {file}; running the study again repairs it")
+    output.print("\n".join(kind_of(folder := Folder.at(path)).status(folder)))
 
 
 def report(path: Path, out: Path | None) -> None:
     from implicitda.pipeline.publish import publish
-    from implicitda.pipeline.store.runs import Store
 
-    folder = Store(Folder.at(path)).folder
+    folder = Folder.at(path)
+    require(folder.attributes(), f"{folder.path} holds no study; give the --out folder of a run")
     target = folder if out is None else Folder.at(out)
     require(
         target != folder or os.access(folder.path, os.W_OK),
@@ -78,7 +53,7 @@ def report(path: Path, out: Path | None) -> None:
         target.check_usable("report")
     idle = target == folder and not folder.in_use()
     with folder.locked() if idle else nullcontext():
-        show_results(publish(folder, locked=idle, report=True, out=target))
+        show_results(publish(folder, locked=idle, report=True, out=target).outcome)
     output.print(f"Results: {target.path / 'report.html'}")
 
 
@@ -96,37 +71,6 @@ def inspect(data: list[Path], given: dict[str, str | None], time: str | None) ->
             f"{error}" + "".join(f"; for inspect, pass {each}" for each in flags)
         ) from None
     sys.stdout.buffer.write(text.encode())
-
-
-def assimilate(
-    config_file: Path,
-    data: list[Path],
-    out: Path,
-    overwrite: bool,
-    accept_edits: bool,
-    cluster: dict[str, Any],
-) -> None:
-    from implicitda.pipeline.assimilation.config import load_assimilation
-
-    profile = load_profile(**cluster) if any(e is not None for e in cluster.values()) else None
-    task = load_assimilation(config_file)
-    for note in task.filter.build().notes(task.model):
-        output.print(note)
-    from implicitda.pipeline.assimilation.job import assimilate_file
-
-    @contextmanager
-    def workers(model: Model) -> Iterator[Model]:
-        with nullcontext() if profile is None else spreading(profile) as spread:
-            yield spread(model, task.spec) if spread else model
-
-    with rows_bar(output) as advance:
-        folder = Folder.at(out)
-        result = assimilate_file(task, data, folder, overwrite, advance, accept_edits, workers)
-    if resumed := result.attrs["resumed_rows"]:
-        output.print(f"Went on from row {resumed:,}, where {out} had stopped.")
-    total = result["log_likelihood"].sum().item()
-    output.print(f"{result.sizes['time']:,} estimates; log likelihood {total:.6g}")
-    output.print(f"Results: {out / 'estimate.csv'}; check the fit in {out / 'innovations.png'}")
 
 
 def check(name: str, steps: int | None) -> None:

@@ -118,7 +118,7 @@ def schedule_of(
         for each, has_cells in ((errors, True), (inputs, False))
     )
     series = replace(series, times=given, errors=errors, inputs=inputs)
-    planned = place_rows(model, series, clock, round_times, forecast).scheduled(forecast)
+    planned = place_rows(model, series, clock, round_times, forecast)
     for doubt in describe_suspects(series.values, series.names, series.place, "replace {} by NaN"):
         warnings.warn(doubt, stacklevel=3)
     return planned

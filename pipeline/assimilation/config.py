@@ -16,7 +16,8 @@ from implicitda.pipeline.config.validation import Section, validate, within
 from implicitda.pipeline.reading.options import DataOptions
 
 if TYPE_CHECKING:
-    from implicitda.pipeline.assimilation.schedule import Placed
+    from implicitda.pipeline.assimilation.schedule import Schedule
+    from implicitda.pipeline.reading.series import Series
 
 
 class _AssimilationFile(Section):
@@ -39,20 +40,23 @@ class Assimilation:
     filter: FilterSpec
     data: DataOptions
 
-    def read(self, files: Sequence[Path]) -> "Placed":
+    def read(self, files: Sequence[Path]) -> "Series":
         # pandas is slower to import than a config is to check.
         from implicitda.pipeline.assimilation.clock import Clock, is_number
-        from implicitda.pipeline.assimilation.schedule import place_rows
         from implicitda.pipeline.reading.files import read_series
 
-        data = self.data
-        if is_number(data.start):
+        if is_number(self.data.start):
             with within(f"{self.name}: [data]"):
-                Clock.of(data.start, data.step)
-        series = read_series(files, data, not is_number(data.start))
+                Clock.of(self.data.start, self.data.step)
+        return read_series(files, self.data, not is_number(self.data.start))
+
+    def scheduled(self, series: "Series", forecast: int, count: int | None = None) -> "Schedule":
+        from implicitda.pipeline.assimilation.clock import Clock
+        from implicitda.pipeline.assimilation.schedule import place_rows
+
         with within(f"{self.name}: [data]"):
-            clock = Clock.of(data.start, data.step, series.times)
-        return place_rows(self.model, series, clock, data.round_times, data.forecast)
+            clock = Clock.of(self.data.start, self.data.step, series.times)
+        return place_rows(self.model, series, clock, self.data.round_times, forecast, count)
 
     def resolved(self) -> dict[str, Any]:
         return {

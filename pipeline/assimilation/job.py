@@ -1,6 +1,7 @@
 """`implicitda assimilate`: from a data file to a folder of estimates."""
 
 import hashlib
+import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -8,38 +9,36 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 from zarr.errors import ZarrUserWarning
 
 from implicitda.filters.belief import DivergenceError
-from implicitda.models.errors import InputError
 from implicitda.models.model import Model
-from implicitda.pipeline.assimilation.calendars import to_years
 from implicitda.pipeline.assimilation.collectors import Checkpoint
 from implicitda.pipeline.assimilation.config import Assimilation
-from implicitda.pipeline.assimilation.plot import estimate_plate, map_plates
-from implicitda.pipeline.assimilation.result import result_of
+from implicitda.pipeline.assimilation.result import direct_observations, result_of
 from implicitda.pipeline.assimilation.run import Run
 from implicitda.pipeline.assimilation.schedule import Schedule
 from implicitda.pipeline.config.changes import (
     changed_values,
-    recorded_model,
+    changes_from,
+    recorded_filter,
+    refuse_changes,
     sources_of,
     with_sources,
 )
 from implicitda.pipeline.config.plugins import user_code
 from implicitda.pipeline.config.validation import within
 from implicitda.pipeline.config.values import canonical
-from implicitda.pipeline.reading.series import in_model_calendar
-from implicitda.pipeline.report.innovations import innovation_plate
+from implicitda.pipeline.reading.series import Series
 from implicitda.pipeline.store.folder import Folder, RunError, provenance, writing
 from implicitda.pipeline.store.opening import open_results
-from implicitda.pipeline.store.tables import write_csv
+
+Advance = Callable[[int, int], None]
 
 _KIND = "assimilation"
-_MOST_IN_TABLE = 5_000_000
+_MOST_NAMES = 1000
+_NOTE_SECONDS = 1.0
 
 
 def assimilate_file(
@@ -47,15 +46,18 @@ def assimilate_file(
     data: Path | Sequence[Path],
     folder: Folder,
     overwrite: bool,
-    advance: Callable[[int, int], None] | None = None,
+    advance: Advance | None = None,
     accept_edits: bool = False,
     workers: Callable[[Model], AbstractContextManager[Model]] = nullcontext,
+    finish: Callable[[], object] = object,
 ) -> xr.Dataset:
-    """`workers` may spread the model's members, once the input is known to be sound."""
+    """`workers` may spread the model's members, once the input is known to be sound.
+
+    `finish` is called while the folder is still ours.
+    """
     folder.check_usable(_KIND)
     files = [data] if isinstance(data, Path) else data
-    placed = task.read(files)
-    planned = placed.scheduled(task.data.forecast)
+    planned = task.scheduled(series := task.read(files), task.data.forecast)
     with folder.locked():
         stored = folder.check_usable(_KIND)
         file = folder.private / "checkpoint.npz"
@@ -67,8 +69,8 @@ def assimilate_file(
         with within(folder.path):
             sources = with_sources(begun or None, now, accept_edits, "--overwrite")
         if stored is not None and not overwrite:
-            rows = open_results(folder.path).sizes["time"] - stored["config"]["data"]["forecast"]
-            task = _as_stored(task, placed.scheduled(task.data.forecast, rows), stored, folder)
+            with within(folder.path):
+                task = _as_stored(task, series, stored, open_results(folder.path).sizes["time"])
         options, inputs = task.data, {"config": task.resolved(), "sources": sources["sources"]}
         revision = {"revision": task.filter.history.revision}
         attributes = provenance(_KIND) | revision | inputs | sources
@@ -84,7 +86,7 @@ def assimilate_file(
         ):
             filter, smooth = task.filter.build(), options.smooths
             run = Run(model, filter, planned, task.seed, smooth, options.lag, checkpoint)
-            result, doubts = result_of(run, advance)
+            result, doubts = result_of(run, _noting(folder, advance))
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=2)
         result.attrs = attributes | {
@@ -92,18 +94,32 @@ def assimilate_file(
             "data": ", ".join(each.name for each in files),
             "given": sorted(task.filter.given),
             "resumed_rows": run.resumed,
+            "name": Path(task.name).stem,
+            "time_name": planned.time_name,
+            "components": list(map(str, planned.names[:_MOST_NAMES])),
+            "direct": direct_observations(task.model),
+            "warnings": list(map(str, doubts)),
         }
         _write_store(result, folder)
         folder.write_note("begun", sources)
-        write_csv(folder.path / "estimate.csv", _table(result))
-        drawn = result
-        if in_model_calendar(planned.times):
-            drawn = result.assign_coords(time=to_years(planned.times))
-        estimate_plate(drawn, task.model, planned.time_name).drawn().save(folder.path)
-        for plate in map_plates(result, task.model):
-            plate.drawn().save(folder.path)
-        innovation_plate(drawn, planned.names, planned.time_name).drawn().save(folder.path)
+        folder.drop_note("rows")
+        finish()
     return result
+
+
+def _noting(folder: Folder, advance: Advance | None) -> Advance:
+    """It also keeps a note of the rows for `status`, until the store is written."""
+    due = 0.0
+
+    def noting(done: int, total: int) -> None:
+        nonlocal due
+        if time.monotonic() > due:
+            folder.write_note("rows", {"done": done, "total": total})
+            due = time.monotonic() + _NOTE_SECONDS
+        if advance:
+            advance(done, total)
+
+    return noting
 
 
 def _key(attributes: Mapping[str, Any]) -> str:
@@ -119,31 +135,18 @@ def _digest(inputs: Mapping[str, Any], planned: Schedule) -> str:
 
 
 def _as_stored(
-    task: Assimilation, planned: Schedule, stored: Mapping[str, Any], folder: Folder
+    task: Assimilation, series: Series, stored: Mapping[str, Any], rows: int
 ) -> Assimilation:
-    """The task with the filter's recorded options. Refuses one that would give other estimates.
-
-    `planned` has as many rows as were stored; later ones have been appended.
-    """
+    """With the filter's recorded options. The data may have grown since the stored `rows`."""
     before, now = stored["config"], task.resolved()
-    options = dict(before["filters"][0])
-    model = recorded_model(before["model"], task.spec)
+    recorded, changes = recorded_filter(stored, task.filter)
+    changes += changes_from(before, {"seed": task.seed}, task.spec)
     was_smoothed = before["data"].get("smooth") or before["data"].get("lag") is not None
     added = {} if was_smoothed else {"smooth": False, "lag": None}
-    is_same = (
-        options.pop("name") == task.filter.plugin.name
-        and stored.get("revision", 1) == task.filter.history.revision
-        and stored["inputs"] == _digest({"config": before, "sources": stored["sources"]}, planned)
-        and before["seed"] == task.seed
-        and not changed_values("", model, now["model"])
-        and not changed_values("", before["data"], now["data"] | added)
-    )
-    recorded = task.filter.as_recorded(options, stored.get("given")) if is_same else None
-    if recorded is None:
-        raise InputError(
-            f"{folder.path} holds estimates from another config or other data; pass --overwrite to "
-            "replace them, or choose another --out"
-        )
+    changes += changed_values("data.", before["data"], now["data"] | added)
+    planned = task.scheduled(series, task.data.forecast, rows - before["data"]["forecast"])
+    digest = _digest({"config": before, "sources": stored["sources"]}, planned)
+    refuse_changes(changes or ["the data"] * (stored["inputs"] != digest), "pass --overwrite, ")
     for note in task.filter.note_on(recorded):
         warnings.warn(note, stacklevel=1)
     return replace(task, filter=recorded)
@@ -156,17 +159,3 @@ def _write_store(result: xr.Dataset, folder: Folder) -> None:
         warnings.simplefilter("ignore", ZarrUserWarning)  # about consolidated metadata
         result.to_zarr(new, mode="w", zarr_format=3, consolidated=True)
         folder.replace_store(new)
-
-
-def _table(result: xr.Dataset) -> pd.DataFrame:
-    if (stride := -(-result["mean"].size // _MOST_IN_TABLE)) > 1 and result.sizes["state"] > 1000:
-        warnings.warn(
-            f"estimate.csv has one in every {stride} variables; results.zarr has all", stacklevel=1
-        )
-        result = result.isel(state=slice(None, None, stride))
-    parts = [each for each in ("mean", "std", "smoothed_mean", "smoothed_std") if each in result]
-    values = np.stack([result[each] for each in parts], axis=2).reshape(result.sizes["time"], -1)
-    names = [f"{name}_{part}" for name in result["state"].to_numpy() for part in parts]
-    table = pd.DataFrame(values, columns=names)
-    table.insert(0, "time", result["time"].to_numpy())
-    return table

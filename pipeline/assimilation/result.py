@@ -9,6 +9,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from implicitda.filters.belief import DivergenceError
+from implicitda.models.model import Model
+from implicitda.models.observing.whitening import LinearObservation
 from implicitda.pipeline.assimilation.diagnosis import (
     component_names,
     describe_wild,
@@ -20,6 +22,7 @@ from implicitda.pipeline.consistency import episodes
 from implicitda.pipeline.reading.series import show_time
 from implicitda.pipeline.store.layout import labels, map_coordinates
 
+_MOST_DRAWN = 8
 _BY_STATE = ("mean", "std", "smoothed_mean", "smoothed_std")
 _BY_TIME = (
     *("ess", "log_likelihood", "iterations", "lost"),
@@ -105,3 +108,23 @@ def _coordinates(run: Run) -> dict[str, Any]:
         **{name: ("state", values) for name, values in map_coordinates(model).items()},
         "component": np.arange(model.observation_size),
     }
+
+
+def drawn_variables(size: int) -> list[int]:
+    return sorted({int(each) for each in np.linspace(0, size - 1, _MOST_DRAWN)})
+
+
+def direct_observations(model: Model) -> list[list[float]]:
+    """For each component that sees a drawn variable alone: both, and its factor and offset."""
+    observe = model.observe
+    if not isinstance(observe, LinearObservation) or model.sensor.periods is not None:
+        return []
+    from scipy.sparse import csr_array
+
+    rows, drawn = csr_array(observe.matrix), drawn_variables(model.size)
+    alone = np.flatnonzero(np.diff(rows.indptr) == 1)
+    entries = rows.indptr[alone]
+    columns = rows.indices[entries], alone, rows.data[entries], observe.offset[alone]
+    return [
+        list(e) for e in zip(*(each.tolist() for each in columns), strict=True) if e[0] in drawn
+    ]

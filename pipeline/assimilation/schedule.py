@@ -61,50 +61,45 @@ class Schedule(Observed):
         return b"".join(each[:rows].tobytes() for each in arrays if each is not None)
 
 
-@dataclass(frozen=True, eq=False)
-class Placed:
-    """A series' rows in the order of their `steps`, with their own times."""
+def _scheduled(
+    model: Model,
+    series: Series,
+    steps: NDArray[Any],
+    clock: Clock,
+    forecast: int,
+    count: int | None,
+) -> Schedule:
+    firsts = np.flatnonzero(np.diff(steps, prepend=-1))
+    rows = None if count is None or count >= len(firsts) else firsts[count]
+    steps, ahead = steps[:rows], np.arange(1, forecast + 1)
+    assert series.times is not None
+    times = series.times[np.searchsorted(steps, steps)]
+    if series.in_years:
+        last = clock.from_time(from_years(times[-1:], clock.in_months)[0])
+        later = (
+            times[-1] + ahead * last.step / 12 if last.in_months else to_years(last.times(ahead))
+        )
+        times = np.concatenate([times, later.round(6)])
+    elif steps.dtype.kind == "i" and _are_alike(on_grid := clock.times(steps), times):
+        times = np.concatenate([on_grid, clock.times(steps[-1] + ahead)])
+    else:
+        times = np.concatenate([times, clock.from_time(times[-1]).times(ahead)])
 
-    series: Series
-    steps: NDArray[Any]
-    clock: Clock
-    model: Model
+    def extended(values: Array) -> Array:
+        return np.pad(values[:rows], ((0, forecast), (0, 0)), constant_values=np.nan)
 
-    def scheduled(self, forecast: int, count: int | None = None) -> Schedule:
-        """With `count`, only so many of the earliest steps."""
-        firsts = np.flatnonzero(np.diff(self.steps, prepend=-1))
-        rows = None if count is None or count >= len(firsts) else firsts[count]
-        series, steps, ahead = self.series, self.steps[:rows], np.arange(1, forecast + 1)
-        assert series.times is not None
-        times = series.times[np.searchsorted(steps, steps)]
-        if series.in_years:
-            last = self.clock.from_time(from_years(times[-1:], self.clock.in_months)[0])
-            later = (
-                times[-1] + ahead * last.step / 12
-                if last.in_months
-                else to_years(last.times(ahead))
-            )
-            times = np.concatenate([times, later.round(6)])
-        elif steps.dtype.kind == "i" and _are_alike(on_grid := self.clock.times(steps), times):
-            times = np.concatenate([on_grid, self.clock.times(steps[-1] + ahead)])
-        else:
-            times = np.concatenate([times, self.clock.from_time(times[-1]).times(ahead)])
-
-        def extended(values: Array) -> Array:
-            return np.pad(values[:rows], ((0, forecast), (0, 0)), constant_values=np.nan)
-
-        return Schedule(
-            np.concatenate([steps, steps[-1] + ahead]),
-            extended(series.values),
-            None if series.errors is None else extended(series.errors),
-            None
-            if series.inputs is None
-            else np.pad(series.inputs[:rows], ((0, forecast), (0, 0)), "edge"),
-            forecast=forecast,
-            times=times,
-            names=series.names,
-            time_name=series.time_name,
-        ).for_model(self.model)
+    return Schedule(
+        np.concatenate([steps, steps[-1] + ahead]),
+        extended(series.values),
+        None if series.errors is None else extended(series.errors),
+        None
+        if series.inputs is None
+        else np.pad(series.inputs[:rows], ((0, forecast), (0, 0)), "edge"),
+        forecast=forecast,
+        times=times,
+        names=series.names,
+        time_name=series.time_name,
+    ).for_model(model)
 
 
 def _are_alike(first: NDArray[Any], second: NDArray[Any]) -> bool:
@@ -114,8 +109,14 @@ def _are_alike(first: NDArray[Any], second: NDArray[Any]) -> bool:
 
 
 def place_rows(
-    model: Model, series: Series, clock: Clock, round_times: bool, forecast: int
-) -> Placed:
+    model: Model,
+    series: Series,
+    clock: Clock,
+    round_times: bool,
+    forecast: int,
+    count: int | None = None,
+) -> Schedule:
+    """With `count`, only so many of the earliest steps."""
     values, errors, inputs = _checked(model, series)
     times, slack = series.times, 0.0
     assert times is not None
@@ -146,7 +147,7 @@ def place_rows(
             f"{series.place(int(differs.argmax()))}: this time's rows differ in an input",
         )
         series = replace(series, inputs=held)
-    return Placed(series, steps, clock, model)
+    return _scheduled(model, series, steps, clock, forecast, count)
 
 
 def _checked(model: Model, series: Series) -> tuple[Array, Array | None, Array | None]:

@@ -1,10 +1,11 @@
 """How a config differs from the one that a folder recorded."""
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from implicitda.models.errors import InputError
+from implicitda.pipeline.config.filter_spec import FilterSpec
 from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.plugins import Plugin
 from implicitda.pipeline.config.validation import shorten
@@ -22,6 +23,27 @@ def changed_values(prefix: str, before: Mapping[str, Any], after: Mapping[str, A
         for key, value in before.items()
         if canonical(value) != canonical(after.get(key))
     ]
+
+
+def changes_from(
+    before: Mapping[str, Any], now: Mapping[str, Any], model: ModelSpec, swept: Collection[str] = ()
+) -> list[str]:
+    """Between two configs: in the plain keys of `now`, and in its `model` but for what is swept."""
+    plain = {key: before.get(key, each) for key, each in now.items()}
+    fixed = {
+        key: e for key, e in recorded_model(before["model"], model).items() if key not in swept
+    }
+    given = {"name": model.plugin.name, **model.parameters}
+    return changed_values("", plain, now) + changed_values("model.", fixed, given)
+
+
+def recorded_filter(stored: Mapping[str, Any], filter: FilterSpec) -> tuple[FilterSpec, list[str]]:
+    """The one filter of a store as it was recorded, or else the change that prevents that."""
+    options = dict(stored["config"]["filters"][0])
+    identity = options.pop("name"), stored.get("revision", 1)
+    is_same = identity == (filter.plugin.name, filter.history.revision)
+    recorded = filter.as_recorded(options, stored.get("given")) if is_same else None
+    return recorded or filter, ["the filter or its options"] * (recorded is None)
 
 
 def recorded_model(stored: Mapping[str, Any], model: ModelSpec) -> dict[str, Any]:

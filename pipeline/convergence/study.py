@@ -15,7 +15,7 @@ from pydantic import Field
 from implicitda.filters.base import Count, Positive
 from implicitda.models.errors import require
 from implicitda.models.model import Model
-from implicitda.pipeline.batches.planning import Design, rough_seconds
+from implicitda.pipeline.batches.planning import Design, Work, rough_seconds
 from implicitda.pipeline.config.changes import (
     changed_values,
     recorded_model,
@@ -148,3 +148,8 @@ def _check_levels(models: list[Model], duration: float) -> float:
         )
         seconds += steps * rough_seconds(model.size, 1 + model.size / 600, 1 / BLOCK)
     return seconds
+
+
+def work(config: Config) -> Work:
+    study = load_convergence(config)
+    return Work("convergence", study.name, study.design)

@@ -4,11 +4,13 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from implicitda.models.errors import require
 from implicitda.pipeline.assimilation.config import Assimilation, as_assimilation
+from implicitda.pipeline.batches.planning import Work
 from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.source import Config
 from implicitda.pipeline.config.validation import validate, within
@@ -78,5 +80,14 @@ def load_fit(config: Config) -> FitConfig:
         with within("[mcmc]"):
             sampling = validate(Sampling, tables["mcmc"]) if "mcmc" in tables else None
     task = as_assimilation(config, spec.with_checked(space.arguments(space.start)))
-    likelihood = Likelihood(task.spec, space, task.filter, task.read(config.data).scheduled(0))
+    likelihood = Likelihood(
+        task.spec, space, task.filter, task.scheduled(task.read(config.data), 0)
+    )
     return FitConfig(config, task, Fit(likelihood, task.seed, search, sampling))
+
+
+def work(config: Config) -> Work:
+    fit = load_fit(config)
+    from implicitda.pipeline.fitting.design import design_fit
+
+    return Work("fit", fit.name, partial(design_fit, fit))

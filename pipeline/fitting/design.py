@@ -12,7 +12,8 @@ import numpy as np
 from implicitda.pipeline.batches.planning import Design, rough_seconds
 from implicitda.pipeline.config.changes import (
     changed_values,
-    recorded_model,
+    changes_from,
+    recorded_filter,
     refuse_changes,
     sources_of,
 )
@@ -124,16 +125,8 @@ def design_fit(config: FitConfig, store: Store | None) -> Design:
 def _as_stored(config: FitConfig, stored: Mapping[str, Any]) -> tuple[FitConfig, list[str]]:
     """With the filter's recorded options. Only starts, chains and draws may change."""
     before, now, task = stored["config"], config.resolved(), config.task
-    options = dict(before["filters"][0])
-    recorded = None
-    if (options.pop("name"), stored["revision"]) == (
-        task.filter.plugin.name,
-        task.filter.history.revision,
-    ):
-        recorded = task.filter.as_recorded(options, stored["given"])
-    changes = changed_values("", {"seed": before["seed"]}, now)
-    changes += changed_values("model.", recorded_model(before["model"], task.spec), now["model"])
-    changes += ["the filter or its options"] * (recorded is None)
+    recorded, changes = recorded_filter(stored, task.filter)
+    changes += changes_from(before, {"seed": task.seed}, task.spec)
     changes += ["the data"] * (stored["data_digest"] != config.data_digest)
     changes += ["the parameters, or their order"] * (list(before["fit"]) != list(now["fit"]))
     has_chains = stored["warmup"] is not None
@@ -145,8 +138,6 @@ def _as_stored(config: FitConfig, stored: Mapping[str, Any]) -> tuple[FitConfig,
         }
         changes += changed_values(f"fit.{name}.", fixed, now["fit"].get(name, table))
     refuse_changes(changes)
-    assert recorded is not None
     fit = replace(config.fit, likelihood=replace(config.fit.likelihood, method=recorded))
-    return replace(config, task=replace(task, filter=recorded), fit=fit), task.filter.note_on(
-        recorded
-    )
+    config = replace(config, task=replace(task, filter=recorded), fit=fit)
+    return config, task.filter.note_on(recorded)

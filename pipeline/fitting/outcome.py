@@ -17,22 +17,27 @@ from implicitda.pipeline.fitting.parameters import entries
 from implicitda.pipeline.fitting.summary import fitted
 from implicitda.pipeline.fitting.tasks import Sampling, Search
 from implicitda.pipeline.report.outcome import Outcome, Sections
+from implicitda.pipeline.store.folder import Folder
+from implicitda.pipeline.store.progress import status, surveyed
 from implicitda.pipeline.store.runs import Store
+
+__all__ = ["outcome", "status", "stored_fit"]
 
 _COLUMNS = ["parameter", "estimate", "standard_error", "lower", "upper"]
 
 
-def stored_fit(store: Store, status: NDArray[np.int8]) -> tuple[xr.Dataset, list[str]] | None:
+def stored_fit(store: Store, marks: NDArray[np.int8]) -> tuple[xr.Dataset, list[str]] | None:
     config = store.attributes["config"]
     sampling = Sampling(**config["mcmc"]) if config["mcmc"] else None
-    records = stored_records(store, status)
+    records = stored_records(store, marks)
     return fitted(list(config["fit"]), Search(**config["search"]), sampling, records)
 
 
-def fit_outcome(store: Store, status: NDArray[np.int8]) -> Outcome:
-    if (found := stored_fit(store, status)) is None:
+def outcome(folder: Folder, locked: bool) -> Outcome:
+    store, marks, notice, causes = surveyed(folder)
+    if (found := stored_fit(store, marks)) is None:
         nothing = pd.DataFrame(columns=_COLUMNS)
-        return Outcome(nothing, nothing, [], tuple, name="parameters.csv")
+        return Outcome(nothing, nothing, [], tuple, notice, causes, name="parameters.csv")
     result, doubts = found
     columns = [name for name, each in result.items() if each.dims == ("parameter",)]
     table = result[columns].to_dataframe().reset_index()
@@ -46,15 +51,8 @@ def fit_outcome(store: Store, status: NDArray[np.int8]) -> Outcome:
     if "samples" in result:
         files["posterior.nc"] = _for_arviz(result)
     finding = [_headline(result), *(f"Warning: {each}." for each in doubts)]
-    return Outcome(
-        table,
-        _readable(table),
-        finding,
-        figures,
-        name="parameters.csv",
-        title="Estimates, with 95% intervals",
-        files=files,
-    )
+    shown, title = (table, _readable(table), finding, figures), "Estimates, with 95% intervals"
+    return Outcome(*shown, notice, causes, name="parameters.csv", title=title, files=files)
 
 
 def _headline(result: xr.Dataset) -> str:

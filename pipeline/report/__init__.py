@@ -1,1 +1,1 @@
-"""Figures, findings and the HTML page of a stored study. It imports the kinds of study."""
+"""What the reports of all kinds of work share: an outcome, its page, and a style for figures."""

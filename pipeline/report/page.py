@@ -1,60 +1,35 @@
 """The report: every figure as PNG and PDF, and one HTML file that needs no network."""
 
 import base64
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import matplotlib
-import pandas as pd
 from jinja2 import Environment, StrictUndefined
 
 from implicitda.pipeline.config.values import as_toml
-from implicitda.pipeline.report import accuracy, calibration, states
-from implicitda.pipeline.report.drawing import Drawing
-from implicitda.pipeline.report.results import Results
+from implicitda.pipeline.report.outcome import Outcome
 from implicitda.pipeline.report.style import Picture, Plate
 from implicitda.pipeline.store.folder import Folder, write_file, writing
-from implicitda.pipeline.store.runs import Store
 
 _MOST_ROWS = 500
-_SECTIONS = {
-    "Error and cost": (accuracy.overview, accuracy.paired_differences),
-    "Accuracy in detail": (accuracy.by_condition, accuracy.histograms, accuracy.over_time),
-    "Calibration of the uncertainty": (
-        calibration.spread_against_error,
-        calibration.rank_histograms,
-        calibration.crps,
-    ),
-    "The problem": (states.maps, states.reconstruction, states.prior, states.noise),
-}
-
-
-def study_plates(results: Results) -> Iterator[tuple[str, Plate]]:
-    drawing = Drawing(results)
-    for section, makers in _SECTIONS.items():
-        for make in makers:
-            if not results.cells.empty or make in (states.prior, states.noise):
-                yield from ((section, plate) for plate in make(drawing))
 
 
 def write_report(
-    store: Store,
+    outcome: Outcome,
+    attributes: Mapping[str, Any],
     out: Folder,
-    notice: str,
-    finding: list[str],
-    plates: Iterable[tuple[str, Plate]],
-    tables: Mapping[str, pd.DataFrame],
     mapped: Callable[..., Iterable[tuple[str, Picture]]],
 ) -> bytes | None:
     """Returns the first figure as a PNG. `mapped` is `map`, or one that uses other processes."""
-    folder = out.path / "figures"
+    folder = out.path / outcome.figures_in
     earlier = out.note("figures").get("stems", [])
     sections: dict[str, list[dict[str, str]]] = {}
     first, stems = None, []
     settings = {key: matplotlib.rcParams[key] for key in matplotlib.rcParams if key != "backend"}
-    for section, picture in mapped(partial(_drawn, settings), plates):
+    for section, picture in mapped(partial(_drawn, settings), outcome.figures()):
         picture.save(folder)
         first = first or picture.png
         stems.append(picture.stem)
@@ -70,14 +45,14 @@ def write_report(
 
     template = Path(__file__).with_name("page.html.jinja").read_text(encoding="utf-8")
     environment = Environment(autoescape=True, undefined=StrictUndefined)
+    tables = {outcome.title: outcome.readable} | outcome.more_tables()
     page = environment.from_string(template).render(
-        attributes=store.attributes,
-        notice=notice,
-        finding=finding,
+        attributes=attributes,
+        outcome=outcome,
         sections=sections,
         tables={title: table for title, table in tables.items() if len(table)},
         most_rows=_MOST_ROWS,
-        config=as_toml(store.attributes["config"]),
+        config=as_toml(attributes["config"]),
     )
     write_file(out.path / "report.html", page)
     return first

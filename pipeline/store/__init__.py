@@ -1,4 +1,4 @@
 """The output folder, its lock, and the Zarr arrays of runs with their format version.
 
-It knows no kind of study, and imports nothing else of the pipeline.
+It knows no kind of study.
 """

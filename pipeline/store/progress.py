@@ -2,41 +2,16 @@
 
 import time
 from collections import Counter
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from implicitda.pipeline.progress_bar import duration
 from implicitda.pipeline.store.folder import Folder
 from implicitda.pipeline.store.layout import Status
 from implicitda.pipeline.store.runs import Store
 
 _SAMPLED_TWINS = 200
-
-
-@dataclass(frozen=True)
-class Progress:
-    """Counts of runs, with the causes of failures and the names of damaged files.
-
-    `remaining_seconds` is wall time while the study is `running`, and CPU time otherwise.
-    """
-
-    done: int
-    diverged: int
-    inconsistent: int
-    failed: int
-    pending: int
-    running: bool
-    remaining_seconds: float | None
-    causes: dict[str, int]
-    damaged: list[str]
-    dashboards: dict[str, str]
-    overdue: str = ""
-
-    @property
-    def complete(self) -> bool:
-        return not (self.failed or self.pending)
 
 
 def count_runs(store: Store, status: NDArray[np.int8]) -> dict[str, NDArray[np.int64]]:
@@ -51,34 +26,41 @@ def count_runs(store: Store, status: NDArray[np.int8]) -> dict[str, NDArray[np.i
     }
 
 
-def failure_causes(store: Store, status: NDArray[np.int8]) -> dict[str, int]:
-    """How many runs failed for each cause, the commonest first."""
-    causes: Counter[str] = Counter()
-    for row in np.flatnonzero(count_runs(store, status)["failed"]).tolist():
-        causes.update(store.runs("cause", row, status[row])[status[row] == Status.FAILED].tolist())
-    return dict(causes.most_common())
-
-
-def read_progress(folder: Folder) -> Progress:
+def surveyed(folder: Folder) -> tuple[Store, NDArray[np.int8], str, dict[str, int]]:
+    """With each run's status, how partial work falls short, and the causes, commonest first."""
     store = Store(folder)
-    status, damage = store.survey()
-    counts = count_runs(store, status)
-    running = folder.in_use()
-    note: dict[str, Any] = folder.note("progress") if running else {}
-    if running:
-        remaining = max(note["ends"] - time.time(), 0.0) if note.get("ends") else None
-    else:
-        remaining = _cpu_seconds_left(store, status, counts["pending"] + counts["failed"])
-    return Progress(
-        **{name: int(values.sum()) for name, values in counts.items()},
-        inconsistent=_count_inconsistent(store, status),
-        running=running,
-        remaining_seconds=remaining,
-        causes=failure_causes(store, status),
-        damaged=[str(each.file) for each in damage],
-        dashboards=note.get("dashboards", {}),
-        overdue=note.get("overdue", ""),
-    )
+    marks, damage = store.survey()
+    counts, notice, causes = count_runs(store, marks), "", Counter[str]()
+    pending, failed = counts["pending"].sum(), counts["failed"].sum()
+    if pending or failed:
+        total = sum(each.sum() for each in counts.values())
+        notice = f"Partial study: {pending:,} of {total:,} runs are pending and {failed:,} failed."
+        notice += "".join(f" {each.file} is damaged." for each in damage[:10])
+    for row in np.flatnonzero(counts["failed"]).tolist():
+        causes.update(store.runs("cause", row, marks[row])[marks[row] == Status.FAILED].tolist())
+    return store, marks, notice, dict(causes.most_common())
+
+
+def status(folder: Folder) -> list[str]:
+    """The time that remains is wall time while the work runs, and CPU time otherwise."""
+    (store, marks, notice, causes), is_running = surveyed(folder), folder.in_use()
+    counts, note = count_runs(store, marks), folder.note("progress") if is_running else {}
+    state = "running" if is_running else "partial" if notice else "complete"
+    lines = [f"{state}: " + ", ".join(f"{each.sum():,} {name}" for name, each in counts.items())]
+    if inconsistent := _count_inconsistent(store, marks):
+        lines.append(f"inconsistent: {inconsistent:,} of those done")
+    if notice:
+        left = max(note["ends"] - time.time(), 0.0) if note.get("ends") else None
+        if not is_running:
+            left = _cpu_seconds_left(store, marks, counts["pending"] + counts["failed"])
+        unit = "" if is_running else " of CPU"
+        lines.append(
+            f"time remaining: {'not yet known' if left is None else duration(left) + unit}"
+        )
+    lines += [f"overdue: {note['overdue']}"] if note.get("overdue") else []
+    lines += [f"{name}: {address}" for name, address in note.get("dashboards", {}).items()]
+    lines += [f"failed {count:,} x {cause}" for cause, count in list(causes.items())[:10]]
+    return lines + [f"damaged: {e.file}; running the study again repairs it" for e in store.damage]
 
 
 def _count_inconsistent(store: Store, status: NDArray[np.int8]) -> int:
@@ -92,8 +74,6 @@ def _cpu_seconds_left(
     store: Store, status: NDArray[np.int8], left: NDArray[np.int64]
 ) -> float | None:
     """By a cell's own mean, or else by its rough cost, scaled as the other cells suggest."""
-    if not left.any():
-        return 0.0
     rough = np.array([cell["cost"] for cell in store.attributes["cells"]])
     measured = np.full(store.rows, np.nan)
     for row, sample in enumerate(status[:, :_SAMPLED_TWINS]):

@@ -32,6 +32,7 @@ class Store:
         if attributes is None or "cells" not in attributes:
             raise InputError(f"{folder.path} holds no study; give the --out folder of a run")
         self.folder = folder
+        self.damage: list[Damage] = []
         self.attributes = attributes
         self.rows = len(attributes["cells"])
         self.twins: int = attributes["twins"]
@@ -77,6 +78,7 @@ class Store:
                 status[row] = self.read("status", (row, slice(self.twins)))
             for block in set(blocks) - set(bad) if bad else ():
                 status[row, self.block(block)] = self.read("status", (row, self.block(block)))
+        self.damage = damage
         return status, damage
 
     def discard(self, damage: Damage) -> None:

@@ -11,7 +11,7 @@ from functools import cache
 from typing import Any
 
 from implicitda.pipeline.config.changes import (
-    changed_values,
+    changes_from,
     recorded_model,
     refuse_changes,
     sources_of,
@@ -79,12 +79,9 @@ def continuation(study: Study, store: Store | None) -> Continuation:
 def _stored_entries(study: Study, stored: Mapping[str, Any], swept: list[str]) -> list[Entry]:
     """The stored cells, with a value for each of `swept`. Refuses a study that is another one."""
     before = stored["config"]
-    protocol = {key: before.get(key, default) for key, default in Protocol()}
     model = recorded_model(before["model"], study.model)
-    fixed = {key: value for key, value in model.items() if key not in swept}
-    now = {"name": study.model.plugin.name, **study.model.parameters}
     refuse_changes(
-        changed_values("", protocol, dict(study.protocol)) + changed_values("model.", fixed, now)
+        changes_from(dict(Protocol()) | before, dict(study.protocol), study.model, swept)
     )
     filters = {each.plugin.name: each for each in study.filters}
     entries = []

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +10,7 @@ from pydantic import Field
 
 from implicitda.filters.base import Count, Positive, Whole
 from implicitda.models.errors import require, unknown
-from implicitda.pipeline.batches.planning import rough_seconds
+from implicitda.pipeline.batches.planning import Work, rough_seconds
 from implicitda.pipeline.config.filter_spec import FilterSpec
 from implicitda.pipeline.config.limits import MAX_CELLS, MAX_RUNS, MAX_STEPS, Seed
 from implicitda.pipeline.config.model_spec import ModelSpec
@@ -201,3 +202,10 @@ def _cells(
                 seconds = steps * rough_seconds(model.size, states, calls + 1 + 5 / gap)
                 cells.append(Cell(each, gap, swept, filter.ensemble_size, seconds, state))
     return cells
+
+
+def work(config: Config) -> Work:
+    study = load_study(config)
+    from implicitda.pipeline.twins.design import design_study
+
+    return Work("study", study.name, partial(design_study, study))

@@ -35,7 +35,7 @@ def api(tmp_path_factory):
 
     def is_serving():
         try:
-            return len(query(address, "deployments")) == 4
+            return len(query(address, "deployments")) == 5
         except httpx.HTTPError:
             return False
 
@@ -108,6 +108,15 @@ def test_served_fit_runs_its_stages_as_tasks(api, tmp_path):
     assert served == here
 
 
+def test_served_assimilation_writes_its_report_and_records_its_finding(api, tmp_path):
+    config, data = (ROOT / "examples/own_data" / each for each in ("config.toml", "levels.csv"))
+    watch = "--watch", "--watch-interval", 1
+    run = start(api, "implicitda-assimilate/local", *watch, config=config, data=data, out=tmp_path)
+    found = {each["type"]: each["data"] for each in query(api, "artifacts", flow_runs=run)}
+    assert (found["progress"], "log likelihood" in found["markdown"]) == (100, True)
+    assert "log likelihood" in (tmp_path / "report.html").read_text()
+
+
 def test_watching_a_refused_run_shows_the_reason(api, tmp_path):
     study = write_toml(tmp_path / "study.toml", linear_study(sweep={"gaps": 1}))
     arguments = "deployment", "run", "implicitda/local", "-p", f"study={study}", "--watch"
@@ -122,7 +131,7 @@ def test_work_pool_run_can_be_cancelled_and_resumed(api, tmp_path, unbroken):
     prefect(
         api, "deploy", "--all", "--no-prompt", "--prefect-file", "deploy/prefect.yaml", cwd=ROOT
     )
-    assert [each["work_pool_name"] for each in query(api, "deployments")] == ["implicitda"] * 4
+    assert [each["work_pool_name"] for each in query(api, "deployments")] == ["implicitda"] * 5
     parameters = {
         "study": steered_study(tmp_path),
         "out": tmp_path / "out",

@@ -17,6 +17,7 @@ from pydantic import BaseModel
 from implicitda.filters import SIR, Proposal, Stream, Window
 from implicitda.filters.belief import Observation
 from implicitda.filters.registry import FILTERS
+from implicitda.filters.tuning.part import Part
 from implicitda.flows.cli.app import app
 from implicitda.flows.clusters import profile
 from implicitda.models import check_model, lorenz63
@@ -107,7 +108,8 @@ def surface():
             names += [f"{path} is a {base.__name__}" for base in value.__mro__ if is_public(base)]
             if issubclass(value, BaseModel):
                 calls[path] = keys(value)
-                owners.setdefault(name, value)
+                if not issubclass(value, Part):  # only a part's fields are public
+                    owners.setdefault(name, value)
             elif not issubclass(value, BaseException):
                 calls[path] = parameters(value)
     for owner, value in owners.items():

@@ -13,17 +13,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import ROOT, run_here
+from support import ROOT, assimilate_here, run_here, status_of
 
 from implicitda.models import InputError
 from implicitda.pipeline import open_results
-from implicitda.pipeline.assimilation.config import load_assimilation
-from implicitda.pipeline.assimilation.job import assimilate_file
 from implicitda.pipeline.config.source import read_config
 from implicitda.pipeline.publish import publish
 from implicitda.pipeline.store import metadata
 from implicitda.pipeline.store.folder import Folder
-from implicitda.pipeline.store.progress import read_progress
 
 
 @pytest.fixture
@@ -47,7 +44,8 @@ def test_study_grows_as_the_release_would_have_grown_it(released, folder):
     out, study = released / folder, read_config(released / "study.toml").values
     before = open_results(out).load()
     done = int((before["status"] == 1).sum())
-    assert read_progress(Folder.at(out)).done == done > 0
+    assert done > 0
+    assert f": {done} done" in status_of(out)
     assert run_here(study, out).runs == 30 - done
     assert run_here(study | {"twins": 5}, out).runs == 20
     assert_runs_are_kept(before, out)
@@ -119,15 +117,21 @@ def test_convergence_study_grows(released):
 
 
 def test_assimilation_is_repeated_without_overwrite(released):
-    out, task = released / "estimates", load_assimilation(released / "config.toml")
+    out, config = released / "estimates", released / "config.toml"
     expected = pd.read_csv(out / "estimate.csv")
     for _ in range(2):
         with warnings.catch_warnings(action="ignore"):
-            assimilate_file(task, released / "data.csv", Folder.at(out), False)
+            assimilate_here(config, released / "data.csv", out)
         pd.testing.assert_frame_equal(pd.read_csv(out / "estimate.csv"), expected, rtol=1e-6)
     (released / "data.csv").write_text("t,x,z\n4,0.9,22.1\n")
     with pytest.raises(InputError, match="--overwrite"):
-        assimilate_file(task, released / "data.csv", Folder.at(out), False)
+        assimilate_here(config, released / "data.csv", out)
+
+
+def test_assimilation_gets_a_status_and_a_report(released):
+    assert status_of(released / "estimates").startswith("complete: ")
+    publish(Folder.at(released / "estimates"), locked=True, report=True)
+    assert "estimate.pdf" in (released / "estimates/report.html").read_text()
 
 
 def test_format_1_still_opens_reports_and_extends(tmp_path):

@@ -11,14 +11,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import ROOT, run_here
+from support import ROOT, assimilate_here, run_here
 
 from implicitda.models import lorenz63, lorenz96
 from implicitda.pipeline import load_stream, open_results
-from implicitda.pipeline.assimilation.config import load_assimilation
-from implicitda.pipeline.assimilation.job import assimilate_file
 from implicitda.pipeline.config.source import read_config
-from implicitda.pipeline.store.folder import Folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -56,9 +53,9 @@ def test_fit_draws_on(released):
 
 @pytest.mark.parametrize("name", ["mixture", "sir", "local", "program"])
 def test_assimilation_goes_on_from_its_checkpoint(released, name):
-    task, folder = load_assimilation(released / f"{name}.toml"), Folder.at(released / name)
-    assert assimilate_file(task, released / f"{name}.csv", folder, False).attrs["resumed_rows"] == 6
-    assert_same_table(folder.path / "estimate.csv", released / f"expected/{name}.csv")
+    result = assimilate_here(released / f"{name}.toml", released / f"{name}.csv", released / name)
+    assert result.attrs["resumed_rows"] == 6
+    assert_same_table(released / name / "estimate.csv", released / f"expected/{name}.csv")
 
 
 def test_saved_streams_go_on(released):

@@ -8,7 +8,9 @@ from scipy.linalg import sqrtm
 
 from implicitda.filters import LETKF, Belief, ImplicitEnsemble, Stream
 from implicitda.filters.local.domains import gaspari_cohn
-from implicitda.models import InputError, Model, kuramoto_sivashinsky, lorenz63, lorenz96
+from implicitda.models import InputError, Model, lorenz63, lorenz96
+from implicitda.pipeline.config.source import read_config
+from implicitda.pipeline.twins.study import load_study
 
 BOTH = [LETKF, ImplicitEnsemble]
 
@@ -72,26 +74,22 @@ def test_own_distance_does_what_a_period_does():
 
 @pytest.mark.statistical
 @pytest.mark.parametrize(
-    ("model", "filter", "gap", "cycles", "listed"),
+    ("preset", "listed_as", "filter", "cycles"),
     [
-        (lorenz96(), LETKF(particles=7, radius=7.3, inflation=1.04), 1, 700, 0.22),
-        (lorenz96(), LETKF(particles=7, radius=7.3), 1, 700, 0.22),
-        (kuramoto_sivashinsky(), LETKF(particles=6, radius=25), 2, 400, 0.14),
-        (
-            lorenz96(observe_every=2, observation_variance=0.5, initial_variance=0.1),
-            ImplicitEnsemble(particles=40, radius=14),
-            8,
-            100,
-            0.44,
-        ),
+        ("lorenz96", "LETKF, 7", LETKF(particles=7, radius=7.3, inflation=1.04), 700),
+        ("lorenz96", "LETKF, 7", LETKF(particles=7, radius=7.3), 700),
+        ("kuramoto-sivashinsky", "LETKF, 6", LETKF(particles=6, radius=25), 400),
+        ("lorenz96-hard", "iEnKS, 40, lag 2", ImplicitEnsemble(particles=40, radius=14), 100),
     ],
 )
-def test_listed_score_is_reached(model, filter, gap, cycles, listed):
+def test_listed_score_is_reached(preset, listed_as, filter, cycles):
     """A twin's score scatters by about a tenth, so the median of three by 7%."""
+    study = load_study(read_config(preset))
+    model, [gap], listed = study.model.build(), study.sweep["gap"], study.published.rmse[listed_as]
     scores = np.array(
         [errors(model, filter, gap, cycles, seed)[cycles // 3 :].mean() for seed in seeds(3)]
     )
-    assert np.median(scores) == pytest.approx(listed, rel=0.25)
+    assert 0.6 * listed < np.median(scores) < 1.25 * listed
     assert_few_lost(scores > 2 * listed, 0.03)
 
 

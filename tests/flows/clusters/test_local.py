@@ -25,6 +25,7 @@ from support import (
     held_worker,
     linear_study,
     run_here,
+    status_of,
     steered_study,
     succeed,
     wait_for,
@@ -39,7 +40,6 @@ from implicitda.flows.clusters.profile import load_profile
 from implicitda.models import InputError, lorenz63
 from implicitda.pipeline import RunError, open_results
 from implicitda.pipeline.store.folder import Folder
-from implicitda.pipeline.store.progress import read_progress
 
 BARE = ("--no-prefect", "--no-report", "--workers", 1)
 
@@ -137,8 +137,7 @@ def test_failing_batch_is_bounded_recorded_and_tried_by_the_next_run(
     assert result.returncode == 1
     assert cause in result.stderr
     assert "Traceback" not in result.stderr
-    progress = read_progress(Folder.at(out))
-    assert (progress.done, progress.failed) == (10, 5)
+    assert "10 done, 0 diverged, 5 failed" in status_of(out)
     assert fault == "die" or (tmp_path / fault).read_text() == "x" * 5 * 3
     (tmp_path / fault).unlink()
     run_here(study, out)
@@ -161,7 +160,7 @@ def test_full_disk_is_named_and_resuming_repairs_it(tmp_path, small_disk):
     result = command("run", study, "--out", out, *BARE)
     assert result.returncode == 1
     assert re.fullmatch(rf"error: cannot write {out}/\S+: No space left.*\n", result.stderr)
-    assert 0 < read_progress(Folder.at(out)).done < 28
+    assert re.match(r"partial: [1-9]", status_of(out))
     subprocess.run(["mount", "-o", "remount,size=9m", small_disk], check=True)
     run_here(study, out)
     run_here(study, tmp_path / "unbroken")

@@ -1,5 +1,7 @@
 """Saved streams, and folders that go on when their data grow."""
 
+import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 import xarray as xr
 from reference import simulate
 from rich.console import Console
-from support import write_toml
+from support import status_of, write_toml
 
 from implicitda.filters import SIR, Belief, EnKF, ImplicitMixture, Stream
 from implicitda.filters.registry import FILTERS
@@ -24,6 +26,7 @@ from implicitda.pipeline import (
 from implicitda.pipeline.assimilation import collectors
 from implicitda.pipeline.assimilation.config import load_assimilation
 from implicitda.pipeline.assimilation.job import assimilate_file
+from implicitda.pipeline.publish import publish
 from implicitda.pipeline.report.style import Picture, Plate
 from implicitda.pipeline.store import folder
 from implicitda.pipeline.store.folder import Folder
@@ -97,9 +100,9 @@ def run_rows(tmp_path, monkeypatch):
             "data": {"time": "t", "start": 0, "step": 1, "columns": list("xyz"), **data},
         }
         task = load_assimilation(write_toml(tmp_path / "config.toml", config))
-        return assimilate_file(
-            task, tmp_path / "data.csv", Folder.at(tmp_path / out), overwrite, advance
-        )
+        here = Folder.at(tmp_path / out)
+        finish = partial(publish, here, locked=True, report=False)
+        return assimilate_file(task, tmp_path / "data.csv", here, overwrite, advance, finish=finish)
 
     return run_rows
 
@@ -128,6 +131,7 @@ def test_interrupted_run_goes_on_and_a_damaged_checkpoint_costs_only_time(
     run_rows, tmp_path, monkeypatch
 ):
     def interrupt(done, total):
+        assert re.match(rf"running: \d of {total} rows", status_of(tmp_path / "out"))
         if done == 4:
             raise KeyboardInterrupt
 
@@ -136,7 +140,9 @@ def test_interrupted_run_goes_on_and_a_damaged_checkpoint_costs_only_time(
     filter = {"name": "enkf"}
     with pytest.raises(KeyboardInterrupt):
         run_rows(ROWS, "out", filter, interrupt)
+    assert status_of(tmp_path / "out").startswith("partial: ")
     resumed = run_rows(ROWS, "out", filter)
+    assert status_of(tmp_path / "out").startswith(f"complete: {len(ROWS)} estimates")
     (tmp_path / "out/.implicitda/checkpoint.npz").write_bytes(b"PK")
     again = run_rows(ROWS, "out", filter)
     assert (resumed.attrs["resumed_rows"], again.attrs["resumed_rows"]) == (4, 0)

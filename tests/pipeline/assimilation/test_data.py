@@ -8,17 +8,14 @@ import pandas as pd
 import pytest
 import xarray as xr
 from reference import joint_gaussian, kalman, linear_parameters
-from support import linear_study, write_toml
+from support import assimilate_here, linear_study, write_toml
 
 from implicitda.filters import SIR, DivergenceError, ImplicitMixture
 from implicitda.models import InputError, Model, linear
 from implicitda.pipeline import CollapseWarning, assimilate
 from implicitda.pipeline.assimilation.clock import Clock
-from implicitda.pipeline.assimilation.config import load_assimilation
-from implicitda.pipeline.assimilation.job import assimilate_file
 from implicitda.pipeline.reading.files import read_series
 from implicitda.pipeline.reading.options import DataOptions
-from implicitda.pipeline.store.folder import Folder
 
 # 1200.5 is there for its thousands, and is rightly called wild.
 pytestmark = pytest.mark.filterwarnings("ignore::implicitda.pipeline.InconsistencyWarning")
@@ -136,8 +133,9 @@ def run_file(tmp_path, data, overwrite=False, **changes):
         "filters": [{"name": "kalman"}],
         "data": DATA | changes,
     }
-    task = load_assimilation(write_toml(tmp_path / "config.toml", config))
-    assimilate_file(task, data, Folder.at(tmp_path / "out"), overwrite)
+    assimilate_here(
+        write_toml(tmp_path / "config.toml", config), data, tmp_path / "out", overwrite, report=True
+    )
     return pd.read_csv(tmp_path / "out/estimate.csv")
 
 
@@ -270,8 +268,9 @@ def test_file_gives_exact_times_error_bars_and_inputs(tmp_path, kind):
         "data": {"time": "t", "start": "2024-01-01", "step": "1 day", "forecast": 1}
         | {"columns": ["a", "b"], "errors": ["c", "d"], "inputs": ["e"]},
     }
-    task = load_assimilation(write_toml(tmp_path / "config.toml", config))
-    result = assimilate_file(task, file, Folder.at(tmp_path / "out"), False)
+    result = assimilate_here(
+        write_toml(tmp_path / "config.toml", config), file, tmp_path / "out", False, report=True
+    )
     stages = [
         (np.eye(1), 3 * held * dt, 2 * dt * np.eye(1), np.ones((2, 1)), np.diag(bar) ** 2, values)
         for dt, held, bar, values in zip(

@@ -11,8 +11,8 @@ from implicitda.filters import SIR, DivergenceError, EnKF, Kalman
 from implicitda.filters.registry import FILTERS
 from implicitda.models import Model, linear, lorenz96
 from implicitda.pipeline import InconsistencyWarning, LostParticlesWarning, assimilate
+from implicitda.pipeline.assimilation.innovations_plot import innovation_plate
 from implicitda.pipeline.assimilation.plot import estimate_plate
-from implicitda.pipeline.report.innovations import innovation_plate
 
 MODEL = linear(**linear_parameters())
 
@@ -104,5 +104,5 @@ def test_figure_draws_no_line_through_a_long_gap(times, breaks):
     unit = ("transition", "noise_covariance", "observation", "observation_covariance")
     model = linear(initial_mean=0, initial_covariance=1, **dict.fromkeys(unit, 1))
     result = assimilate(model, "kalman", np.zeros(len(times)), times=times, forecast=2)
-    drawn = estimate_plate(result, model, "time").figure.axes[0].lines[0].get_ydata()
+    drawn = estimate_plate(result, "time").figure.axes[0].lines[0].get_ydata()
     assert (len(drawn), np.isnan(drawn).sum()) == (len(times) + 2 + breaks, breaks)

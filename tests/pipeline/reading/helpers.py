@@ -34,12 +34,14 @@ def saved(folder, *contents):
 
 def read(files, data, **model):
     width = max(len(data.get("columns", [])), 1)
-    return task_for(data, width, **model).read(files).scheduled(data.get("forecast", 0))
+    return (task := task_for(data, width, **model)).scheduled(
+        task.read(files), data.get("forecast", 0)
+    )
 
 
 def as_inspected(files, time=(), **options):
     values = tomllib.loads(inspection(files, FileOptions(**options), time))
-    return as_assimilation(Config("c", values, Path())).read(files).scheduled(0)
+    return (task := as_assimilation(Config("c", values, Path()))).scheduled(task.read(files), 0)
 
 
 def check(found, steps, *columns):

@@ -102,7 +102,7 @@ REARRANGED = {
 def halves(folder, change):
     FIELD[:2].to_netcdf(folder / "a.nc")
     change(FIELD[2:]).to_netcdf(folder / "b.nc")
-    return task_for(PLAIN, 6).read([folder / "a.nc", folder / "b.nc"]).scheduled(0)
+    return (task := task_for(PLAIN, 6)).scheduled(task.read([folder / "a.nc", folder / "b.nc"]), 0)
 
 
 @pytest.mark.parametrize("change", REARRANGED.values(), ids=REARRANGED)

@@ -31,6 +31,7 @@ from pipeline.reading.records import (
 from implicitda.models import InputError
 from implicitda.pipeline import assimilate
 from implicitda.pipeline.assimilation.job import assimilate_file
+from implicitda.pipeline.publish import publish
 from implicitda.pipeline.reading.formats import unpacking
 from implicitda.pipeline.store.folder import Folder
 
@@ -105,7 +106,9 @@ def test_netcdf_is_masked_and_timed_as_its_conventions_say(tmp_path, options, gr
 def test_output_keeps_the_file_s_own_times(tmp_path):
     files = netcdf(tmp_path, [15, 45, 75, 105, 135], calendar="360_day")
     task = task_for(MONTHLY | {"time": "time", "columns": ["value"], "forecast": 1})
-    result = assimilate_file(task, files, Folder.at(tmp_path / "out"), False)
+    folder = Folder.at(tmp_path / "out")
+    result = assimilate_file(task, files, folder, False)
+    publish(folder)
     assert pd.read_csv(tmp_path / "out/estimate.csv")["time"][5] == "2001-06-16 00:00:00"
     assert xr.open_zarr(tmp_path / "out/results.zarr")["time"].dt.calendar == "360_day"
     again = assimilate(task.model, "kalman", result["observations"], **MONTHLY)

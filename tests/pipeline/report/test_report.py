@@ -4,16 +4,15 @@ import pandas as pd
 import pytest
 from matplotlib.text import Text
 from scipy.stats import ttest_rel
-from support import linear_study, run_here
+from support import linear_study, run_here, status_of
 
 from implicitda.pipeline import open_results
-from implicitda.pipeline.report.findings import finding
-from implicitda.pipeline.report.page import study_plates
-from implicitda.pipeline.report.results import Results
-from implicitda.pipeline.report.wording import readable_table
 from implicitda.pipeline.store.folder import Folder
-from implicitda.pipeline.store.progress import read_progress
 from implicitda.pipeline.store.runs import Store
+from implicitda.pipeline.twins.outcome import study_plates
+from implicitda.pipeline.twins.report.findings import finding
+from implicitda.pipeline.twins.report.results import Results
+from implicitda.pipeline.twins.report.wording import readable_table
 from implicitda.pipeline.twins.summary import summarise
 
 HOSTILE = '=cmd|"<script>$\\oops{$</script>'
@@ -91,7 +90,7 @@ def test_inconsistent_runs_are_counted_everywhere_and_stay_in_the_means(tmp_path
     assert row["rmse"] == pytest.approx(open_results(tmp_path)["rmse"].mean().item())
     assert readable_table(results)["inconsistent"].tolist() == ["3"]
     assert "3 inconsistent" in finding(results)[0]
-    assert read_progress(Folder.at(tmp_path)).inconsistent == 3
+    assert "inconsistent: 3 of" in status_of(tmp_path)
     for _, plate in study_plates(results):
         texts = " ".join(text.get_text() for text in plate.figure.findobj(Text))
         assert "3 inconsistent" in texts or plate.stem == "prior", plate.stem

@@ -15,6 +15,7 @@ from support import (
     draft,
     linear_study,
     run_here,
+    status_of,
     steered_study,
     write_toml,
 )
@@ -26,7 +27,6 @@ from implicitda.pipeline.publish import publish
 from implicitda.pipeline.store import metadata
 from implicitda.pipeline.store.folder import Folder
 from implicitda.pipeline.store.layout import FORMAT_VERSION
-from implicitda.pipeline.store.progress import read_progress
 
 LARGER = linear_study(
     twins=12,
@@ -60,8 +60,8 @@ def test_store_opens_in_plain_xarray(whole):
 def test_resume_computes_only_what_is_missing(whole, tmp_path):
     first = run_here(linear_study(), tmp_path, batches=2)
     finished = sum(batch.runs for batch in first.batches[:2])
-    progress = read_progress(Folder.at(tmp_path))
-    assert (progress.done, progress.pending, progress.running) == (finished, 28 - finished, False)
+    counts = f"partial: {finished} done, 0 diverged, 0 failed, {28 - finished} pending"
+    assert status_of(tmp_path).startswith(counts)
     assert pd.read_csv(tmp_path / "summary.csv")["partial"].any()
     assert run_here(linear_study(), tmp_path).runs == 28 - finished
     assert_same_results(whole, tmp_path)
@@ -168,8 +168,8 @@ def test_damaged_chunk_is_named_and_repaired(whole, copy, file, harm):
     chunk = copy / "results.zarr" / file
     data = chunk.read_bytes()
     chunk.write_bytes(b"" if harm == "empty" else data[:9] + bytes([data[9] ^ 1]) + data[10:])
-    assert read_progress(Folder.at(copy)).damaged == [str(chunk)]
-    assert str(chunk) in publish(Folder.at(copy), locked=False, report=False).notice
+    assert f"damaged: {chunk};" in status_of(copy)
+    assert str(chunk) in publish(Folder.at(copy), locked=False, report=False).outcome.notice
     campaign = run_here(linear_study(), copy)
     assert str(chunk) in campaign.notes[0]
     assert campaign.runs <= 5
@@ -204,11 +204,9 @@ def test_run_that_raises_is_recorded_and_tried_again(tmp_path):
     study = steered_study(tmp_path)
     (tmp_path / "raise").touch()
     run_here(study, tmp_path / "out")
-    progress = read_progress(Folder.at(tmp_path / "out"))
-    assert (progress.done, progress.causes) == (
-        10,
-        {"KeyError: 'no such table' (steered.py, line 14)": 5},
-    )
+    shown = status_of(tmp_path / "out")
+    assert shown.startswith("partial: 10 done")
+    assert shown.endswith("failed 5 x KeyError: 'no such table' (steered.py, line 14)")
     (tmp_path / "raise").unlink()
     assert run_here(study, tmp_path / "out").runs == 5
     run_here(study, tmp_path / "unbroken")

@@ -90,3 +90,15 @@ def test_versions_are_recorded_once_and_only_with_new_runs(tmp_path, monkeypatch
 
     assert [run(1, "a"), run(1, "b"), run(2, "c")] == [["a"], ["a"], ["a", "c"]]
     assert [run(3, "a"), run(4, "c"), run(5, "d")] == [["c", "a"], ["a", "c"], ["a", "c", "d"]]
+
+
+def test_parts_are_set_and_swept_and_their_cells_resume(tmp_path):
+    swept = {"name": "kalman", "restart": {"threshold": [6, 24]}, "second_order": [True, False]}
+    study = {"twins": 2, "steps": 4, "model": {"name": "lorenz63"}}
+    assert run_here(study | {"filters": [{"name": "kalman"}]}, tmp_path).runs == 2
+    study["filters"] = [{"name": "kalman"}, swept]
+    assert [run_here(study, tmp_path).runs for _ in range(2)] == [8, 0]
+    results = open_results(tmp_path)
+    assert results["restart.threshold"].values[1:].tolist() == [6, 6, 24, 24]
+    assert len(set(results["cell"].values)) == 5
+    assert run_here(results.attrs["config"], tmp_path).runs == 0

@@ -2,13 +2,24 @@
 
 Rounding sends a chaotic run elsewhere on another processor, so a seed does not pin it, and any
 filter may lose the truth in a twin. Such runs are judged by a median, and by how many were lost.
+
+Where the numbers come from:
+- A published score is in its preset's `[published]` table, which names the source.
+- Our own headline is read from the table in docs/scoreboard.md.
+- A deviation is the scatter of one twin's score, and a chance of loss the share of twins that lose
+  the truth. Both are rough figures for runs of the length used here.
+- The geomagnetic means and deviations are from a separate, plain numpy implementation of the
+  paper's equations, over 100 twins of its own, at gap 10 with 200 stations. The paper itself gives
+  up to 15% for the simplified filter.
 """
+
+import re
 
 import numpy as np
 import pytest
 from reference import SEED, assert_few_lost, median_error
 from scipy.stats import wilcoxon
-from support import run_here
+from support import ROOT, run_here
 
 from implicitda.pipeline import open_results
 from implicitda.pipeline.config.source import read_config
@@ -35,11 +46,19 @@ def assert_published(twins, published, deviation, chance_of_loss):
 @pytest.mark.parametrize(
     ("preset", "size", "expected"),
     [
-        ("lorenz96", {"twins": 6}, [(0.22, 0.007, 0.01), (0.18, 0.007, 0.05)]),
+        (
+            "lorenz96",
+            {"twins": 6},
+            [("EnKF, 40", 0.007, 0.01), ("square-root EnKF, 24", 0.007, 0.05)],
+        ),
         (
             "lorenz63",
             {"twins": 10, "steps": 12500},
-            [(0.56, 0.037, 0.01), (0.60, 0.08, 0.01), (0.28, 0.035, 0.05)],
+            [
+                ("EnKF, 100", 0.037, 0.01),
+                ("square-root EnKF, 10", 0.08, 0.01),
+                ("bootstrap filter, 800", 0.035, 0.05),
+            ],
         ),
     ],
     ids=["lorenz96", "lorenz63"],
@@ -47,8 +66,8 @@ def assert_published(twins, published, deviation, chance_of_loss):
 def test_published_lorenz_scores(tmp_path, preset, size, expected):
     baselines = read_config(preset).values["filters"][: len(expected)]
     found = scores(preset, tmp_path, filters=baselines, **size)
-    for twins, each in zip(found, expected, strict=True):
-        assert_published(twins, *each)
+    for twins, (name, *scatter) in zip(found, expected, strict=True):
+        assert_published(twins, read_config(preset).values["published"]["rmse"][name], *scatter)
 
 
 @pytest.mark.parametrize("twins", [[0.36] * 10, [0.2] * 10, [0.28] * 5 + [9.5] * 5])
@@ -61,7 +80,6 @@ def test_that_judgement_fails_a_shifted_score_and_frequent_losses(twins):
 @pytest.mark.parametrize(
     ("preset", "steps", "burn_in", "deviation"),
     [
-        ("lorenz96", 400, 200, 0.015),
         ("lorenz96-gap8", 640, 160, 0.02),
         ("lorenz63", 4000, 500, 0.04),
         ("kuramoto-sivashinsky", 240, 120, 0.015),
@@ -78,10 +96,20 @@ def test_untuned_mixture_matches_the_best_tuned_filters(
     assert np.median(twins) < best + 4 * median_error(deviation, 3)
 
 
+def test_headline_score_holds(tmp_path):
+    """On whole twins of the preset. The table's ± is two standard errors of ten twins."""
+    table = (ROOT / "docs/scoreboard.md").read_text("utf-8")
+    mean, error = map(float, re.search(r"`lorenz96` \| \*\*(\S+) ± (\S+)\*\*", table).groups())
+    [twins] = scores("lorenz96", tmp_path, twins=5, filters=[{"name": "implicit-mixture"}])
+    allowed = 4 * np.hypot(median_error(error / 2 * np.sqrt(10), 5), error / 2)
+    assert mean + allowed < 0.19
+    assert np.median(twins) == pytest.approx(mean, abs=allowed)
+    assert_few_lost(twins > 2 * mean, 0.01)
+
+
 def test_geomagnetic_errors_match_an_independent_implementation(tmp_path):
     filters = [{"name": "implicit-simplified", "particles": 20}, {"name": "enkf", "particles": 50}]
     errors = 100 * scores("quick", tmp_path, "error", twins=40, filters=filters)
-    # That implementation's means and deviations are over 100 twins of its own.
     for twins, mean, deviation in zip(errors, [16.2, 9.2], [4.9, 2.7], strict=True):
         lost = twins > mean + 6 * deviation
         assert_few_lost(lost, 0.01)

@@ -11,8 +11,8 @@ from support import linear_study, run_here
 from implicitda.filters import Belief
 from implicitda.models import Model, geomagnetic, linear
 from implicitda.pipeline import open_results
-from implicitda.pipeline.report.results import paired
 from implicitda.pipeline.twins.marginals import marginal_scores
+from implicitda.pipeline.twins.report.results import paired
 from implicitda.pipeline.twins.truth import simulate_twin
 
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from implicitda.pipeline.report.drawing import Drawing
 from implicitda.pipeline.report.style import Plate, literal, logarithmic, panels
+from implicitda.pipeline.twins.report.drawing import Drawing
 
 _MOST_PANELS = 16
 _MOST_TIMES = 100

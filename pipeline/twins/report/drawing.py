@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from implicitda.pipeline.report.results import FAULTS, Results, describe_faults
 from implicitda.pipeline.report.style import Style, legend, literal, series_styles, shortened
+from implicitda.pipeline.twins.report.results import FAULTS, Results, describe_faults
 
 _MOST_LINES = 16
 _LONGEST_LABEL = 84

@@ -2,10 +2,8 @@
 
 from collections import Counter
 
-import pandas as pd
-
-from implicitda.pipeline.report.results import LEFT_OUT, Results
-from implicitda.pipeline.report.wording import with_error
+from implicitda.pipeline.report.outcome import with_error
+from implicitda.pipeline.twins.report.results import LEFT_OUT, Results
 
 _NEARLY_AS_GOOD = 0.1
 _MOST_NAMED = 6
@@ -118,12 +116,3 @@ def _published(results: Results) -> list[str]:
         return []
     scores = "; ".join(f"{name}: {value:g}" for name, value in published["rmse"].items())
     return [f"Published time-mean RMSE ({published['source']}). {scores}."]
-
-
-def convergence_finding(table: pd.DataFrame) -> list[str]:
-    sentences = [
-        f"In {name}, from coarse to fine, the median error falls with the order "
-        f"{', '.join(f'{rate:.2f}' for rate in part['rate'])}."
-        for name, part in table.dropna(subset="rate").groupby("refinement", sort=False)
-    ]
-    return sentences or ["Too few repeats have finished to measure a rate."]

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from implicitda.pipeline.moments import standard_error
-from implicitda.pipeline.report.drawing import Drawing
 from implicitda.pipeline.report.style import Plate, literal, logarithmic, panels
+from implicitda.pipeline.twins.report.drawing import Drawing
 
 _SMALLEST_RATIO = 1e-3
 

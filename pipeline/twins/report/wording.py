@@ -5,13 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from implicitda.pipeline.report.results import FAULTS, LEFT_OUT, Results
-
-
-def with_error(value: float, error: float = np.nan) -> str:
-    if np.isnan(value):
-        return "none"
-    return f"{value:.3g}" if np.isnan(error) else f"{value:.3g} ± {error:.2g}"
+from implicitda.pipeline.report.outcome import with_error
+from implicitda.pipeline.twins.report.results import FAULTS, LEFT_OUT, Results
 
 
 def readable_table(results: Results) -> pd.DataFrame:
@@ -30,16 +25,6 @@ def readable_table(results: Results) -> pd.DataFrame:
     columns |= {name: first[name] for name in ("pending", "unchecked") if first[name].any()}
     order = np.argsort(pd.factorize(first["_condition"])[0], kind="stable")
     return pd.DataFrame(columns).astype(str).iloc[order]
-
-
-def readable_convergence(table: pd.DataFrame) -> pd.DataFrame:
-    shown = table[["refinement", "parameter"]].assign(
-        value=table["value"].map("{:g}".format),
-        mean=list(map(with_error, table["mean"], table["standard_error"])),
-        median=table["median"].map(with_error),
-        rate=table["rate"].map(lambda rate: "" if np.isnan(rate) else f"{rate:.2f}"),
-    )
-    return shown.join(table[["repeats", "diverged", "failed", "pending"]]).astype(str)
 
 
 def paired_table(results: Results) -> pd.DataFrame:

@@ -3,7 +3,15 @@
 import numpy as np
 import pytest
 from pydantic import ValidationError
-from reference import SEED, assert_few_lost, kalman, linear_observations, seeds, simulate
+from reference import (
+    SEED,
+    assert_few_lost,
+    assert_unbiased,
+    kalman,
+    linear_observations,
+    seeds,
+    simulate,
+)
 
 from implicitda.filters import (
     EnKF,
@@ -121,18 +129,27 @@ def test_model_error_that_the_filter_was_not_told_of_is_made_up_for():
     assert np.median(tuned) < 0.6 < 1 < np.median(untuned)
 
 
-def test_second_order_terms_are_those_of_a_quadratic_step():
-    """For x ~ N(0, I), x0 x1 + x0²/2 has the mean 1/2; a line sees neither that nor any spread."""
+@pytest.mark.statistical
+@pytest.mark.parametrize(("size", "resolution"), [(100, 0.05), (2, 0.04)])
+def test_second_order_terms_are_those_of_a_quadratic_step(size, resolution):
+    """For x ~ N(0, I), x0 x1 + x0²/2 has the mean 1/2 and the variance 3/2; a line sees neither.
+
+    The draws lie on a sphere, in `size` directions. There, xᵀAx has the variance
+    `2 (tr A² - (tr A)² / size) size / (size + 2)`, which is 1.21² for 100 and tends to 1.22².
+    """
     model = Model(
-        step=lambda x, t: np.array([x[0], x[1], x[0] * x[1] + x[0] ** 2 / 2]),
-        observation=[1, 0, 0],
+        step=lambda x, t: np.column_stack([x[:, :-1], x[:, 0] * x[:, 1] + x[:, 0] ** 2 / 2]),
+        observation_indices=[0],
         observation_covariance=1,
-        initial_mean=[0, 0, 0],
-        initial_covariance=[1, 1, 0],
+        initial_mean=[0] * size + [1e3],  # the size of the last, which the step overwrites
+        initial_covariance=[1] * size + [0],
     )
-    tuned, plain = (Stream(model, Kalman(inflation=each)).forecast().belief for each in ("auto", 1))
-    assert (tuned.mean[2], plain.mean[2], plain.std[2]) == pytest.approx((0.5, 0, 0), abs=1e-9)
-    assert tuned.std[2] > 1e-3
+    plain = Stream(model, Kalman()).forecast().belief
+    assert (plain.mean[-1], plain.std[-1]) == pytest.approx((0, 0), abs=1e-9)
+    found = [Stream(model, AUTO["kalman"], seed).forecast().belief for seed in seeds(200)]
+    np.testing.assert_allclose([each.mean[-1] for each in found], 0.5)
+    variance = 2 * (3 / 4 - 1 / 4 / size) * size / (size + 2)
+    assert_unbiased([each.std[-1] ** 2 for each in found], variance, resolution)
 
 
 def test_near_gaussian_problem_gets_one_component_and_the_rank_that_it_needs():

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from implicitda.models.arrays import Array, Indices
-from implicitda.pipeline.report.drawing import Drawing
 from implicitda.pipeline.report.maps import Plane
-from implicitda.pipeline.report.results import Results
 from implicitda.pipeline.report.style import Plate, Style, legend, literal, panels
+from implicitda.pipeline.twins.report.drawing import Drawing
+from implicitda.pipeline.twins.report.results import Results
 
 _PROFILE_SIZE = 8
 _TRACKED_TIMES = 100

@@ -73,7 +73,7 @@ def innovation_plate(result: xr.Dataset, names: Sequence[str], time_name: str) -
     _histogram(axes["h"], used[np.isfinite(used)])
     _autocorrelation(axes["a"], used[np.isfinite(used).any(axis=1)])
     legend(figure, entries)
-    return Plate("innovations", figure, "")
+    return Plate("innovations", figure, "They should be independent, and standard normal.")
 
 
 def _innovations_over_time(

@@ -1,0 +1,1 @@
+"""The findings, tables and figures of a twin study."""
