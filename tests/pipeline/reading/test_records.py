@@ -108,7 +108,7 @@ def test_output_keeps_the_file_s_own_times(tmp_path):
     task = task_for(MONTHLY | {"time": "time", "columns": ["value"], "forecast": 1})
     folder = Folder.at(tmp_path / "out")
     result = assimilate_file(task, files, folder, False)
-    publish(folder)
+    publish(folder, locked=False, report=False)
     assert pd.read_csv(tmp_path / "out/estimate.csv")["time"][5] == "2001-06-16 00:00:00"
     assert xr.open_zarr(tmp_path / "out/results.zarr")["time"].dt.calendar == "360_day"
     again = assimilate(task.model, "kalman", result["observations"], **MONTHLY)
