@@ -12,7 +12,7 @@ def saved_name(kind: type) -> str:
 
 
 def saveable(kind: Record) -> Record:
-    """Mark a dataclass or named tuple of your own, so that it can be saved in `Belief.carried`.
+    """Mark `kind`, a dataclass or named tuple of your own, as fit to be saved in `Belief.carried`.
 
         @saveable
         class Memory(NamedTuple):
