@@ -36,7 +36,6 @@ SET_UPS = {
         "lorenz96-gap8": ("lorenz96-gap8", 90, MIXTURE),
         "lorenz63": ("lorenz63", 210, MIXTURE),
         "kuramoto-sivashinsky": ("kuramoto-sivashinsky", 120, MIXTURE),
-        "lorenz63-noisy": ("lorenz63-noisy", 90, MIXTURE),
         "Lorenz-84": ((lorenz84, 10), 150, MIXTURE),
         "growth model": ((growth, 1), 150, MIXTURE),
     },

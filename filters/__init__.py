@@ -23,6 +23,7 @@ from implicitda.filters.tuning.inflation import AdaptiveInflation
 from implicitda.filters.tuning.laplace import Truncation
 from implicitda.filters.tuning.local import FiniteSize, Localisation, Relaxation, TrustRegion
 from implicitda.filters.tuning.restart import Restart
+from implicitda.filters.tuning.sampling import Sampling
 from implicitda.filters.tuning.second_order import SecondOrder
 from implicitda.filters.tuning.splitting import Splitting
 from implicitda.filters.window import Window
@@ -50,6 +51,7 @@ __all__ = [
     "Proposal",
     "Relaxation",
     "Restart",
+    "Sampling",
     "SecondOrder",
     "Splitting",
     "Stream",

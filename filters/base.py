@@ -56,6 +56,7 @@ class Filter(BaseModel):
     _linearises: ClassVar[bool] = False
     _reruns: ClassVar[bool] = False
     _needs_gaussian_errors: ClassVar[bool] = False
+    _needs_error_scales: ClassVar[bool] = False
 
     outlier_threshold: Annotated[float, Field(ge=1)] | None = None
 
@@ -70,7 +71,7 @@ class Filter(BaseModel):
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         """Without the parts that were built from the earlier options."""
         copied = super().model_copy(update=update, deep=deep)
-        for name in ("_cycle", "_laplace", "_parts"):
+        for name in ("_cycle", "_laplace", "_parts", "_second_order"):
             vars(copied).pop(name, None)
         return copied
 
@@ -133,6 +134,11 @@ class Filter(BaseModel):
             "this filter needs Gaussian observation errors; use implicit, implicit-mixture or sir",
         )
         if model.sensor.density is not None:
+            require(
+                not self._needs_error_scales,
+                "this filter needs Gaussian observation errors or a built-in "
+                "observation_distribution; use implicit, implicit-mixture or sir",
+            )
             require(
                 self.outlier_threshold is None,
                 "observation_log_density does not say what an outlier is; leave out "

@@ -58,13 +58,15 @@ class Belief:
 
     `centres` is `(n, m)` and `weights` `(n,)` sums to 1. Component j has the covariance
     `factors[j].T @ factors[j]`, with `factors` `(n, rank, m)`; particles have no factors.
-    `carried` is whatever else a filter takes along from one window to the next.
+    `carried` is whatever else a filter takes along from one window to the next. Under a diffuse
+    prior, nothing is known yet along the rows `flat` `(any, m)`, and `std` is infinite there.
     """
 
     centres: Array
     weights: Array
     factors: Array | None = None
     carried: object = None
+    flat: Array | None = None
 
     @classmethod
     def equally_weighted(cls, centres: Array, factors: Array | None = None) -> "Belief":
@@ -100,7 +102,8 @@ class Belief:
     def std(self) -> Array:
         """Each variable's standard deviation, `(m,)`."""
         if self.factors is not None and len(self.factors) == 1:
-            return deviations(self.factors[0])
+            known = deviations(self.factors[0])
+            return known if self.flat is None else np.where(self.flat.any(axis=0), np.inf, known)
         live = self.support
         squares = less_row(live.centres, self.mean)
         squares *= squares
@@ -130,7 +133,7 @@ class Belief:
 
     def centred(self) -> "Belief":
         """The distribution of the state less its mean."""
-        return Belief(self.centres - self.mean, self.weights, self.factors)
+        return Belief(self.centres - self.mean, self.weights, self.factors, flat=self.flat)
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +190,8 @@ class Estimate:
 
     `log_likelihood` is `log p(z | earlier data)`; a window of several observations books it on its
     last. `iterations` is a minimisation's mean count, and `lost` counts particles that blew up.
-    `collapsed` says that the weight fell on one particle, or on the copies of one.
+    `collapsed` says that the weight fell on one particle, or on the copies of one. `poor_fit` says
+    that draws found the posterior far from the Gaussians that stand for it.
 
     `inflation` is the factor by which the spread was multiplied, and `restarted` says that
     `inflation="auto"` widened it to find the truth again. `Stream` fills in the rest. `time` is the
@@ -209,3 +213,4 @@ class Estimate:
     inconsistent: bool = False
     time: float = 0.0
     link: Link | None = None
+    poor_fit: bool = False

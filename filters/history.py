@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 
 from implicitda.filters.base import Filter
-from implicitda.filters.bases.local import LocalState
+from implicitda.filters.bases.local import LocalEnsemble
+from implicitda.filters.bases.prediction import LocalState
+from implicitda.filters.bases.self_tuning import Linearising
 from implicitda.filters.belief import Observation
 from implicitda.filters.local.segments import Segment
 from implicitda.filters.mixture import ImplicitMixture
 from implicitda.filters.tuning.advection import Travel
 from implicitda.filters.tuning.cycle import CycleState
 from implicitda.filters.tuning.inflation import InflationState
+from implicitda.filters.tuning.part import part_options
 from implicitda.filters.tuning.restart import Climate
 
 
@@ -29,14 +32,25 @@ class History:
     revision: int = 1
 
 
-HISTORIES: dict[type[Filter], History] = {
-    ImplicitMixture: History({"inflation": 1.0, "rank": 50, "split": "always"}),
+HISTORIES: dict[type, History] = {
+    ImplicitMixture: History(
+        {"inflation": 1.0, "rank": 50, "split": "always", "particles": 10, "edition": 1}
+    ),
+    Linearising: History({"edition": 1}),
+    LocalEnsemble: History({"edition": 1, "rotate": True}),
 }
 
 
 def history(kind: type[Filter]) -> History:
     """A user's subclass shares the history of the filter that it extends."""
     return next((HISTORIES[each] for each in kind.__mro__ if each in HISTORIES), History())
+
+
+def idle_options(filter: Filter) -> set[str]:
+    """Those that say nothing, and so are not recorded: unset parts, and an edition of no parts."""
+    idle = {key for key in part_options(type(filter)) if getattr(filter, key) is None}
+    is_plain = isinstance(filter, Linearising) and filter.inflation != "auto"
+    return idle | ({"edition"} if is_plain and {"restart", "second_order"} <= idle else set())
 
 
 def _tuning(**old: Any) -> CycleState:

@@ -18,8 +18,9 @@ from typing import ClassVar
 import numpy as np
 
 from implicitda.filters.base import MAX_ENSEMBLE_NUMBERS, Count
-from implicitda.filters.bases.local import LocalEnsemble, LocalState, Outcome, Prediction
+from implicitda.filters.bases.local import LocalEnsemble
 from implicitda.filters.bases.options import explained
+from implicitda.filters.bases.prediction import LocalState, Outcome, Prediction
 from implicitda.filters.local.domains import Domains, Nearby
 from implicitda.filters.local.segments import Segment
 from implicitda.filters.local.weights import Problem, Residuals, Weights
@@ -88,14 +89,7 @@ class ImplicitEnsemble(LocalEnsemble):
             f"implicit-ensemble cannot hold the noise of {window.length:,} steps on this model; "
             "use letkf, lag = 1, or fewer particles",
         )
-        forcing, states = np.empty((window.length, *members.shape)), members
-        for offset, index in enumerate(range(window.start, window.start + window.length)):
-            normals = rng.standard_normal((len(members), model.rank))
-            forcing[offset] = model.noise_at(states, index).times(normals - normals.mean(axis=0))
-            if model.noise_depends_on_state:
-                states = model.advance(states, index) + forcing[offset]
-        segment = Segment.of(window, members, forcing)
-        return segment, states if model.noise_depends_on_state else segment.run(model)
+        return Segment.drawn(window, members, self._placeless(model, members), rng)
 
     def _analyse(self, prediction: Prediction) -> Outcome:
         state, domains, window = prediction.state, prediction.domains, prediction.window
@@ -209,7 +203,7 @@ def _run_again(
     prediction: Prediction, segments: Sequence[Segment], fields: Array
 ) -> tuple[Array, Residuals] | None:
     """`fields` with the states that follow from their start and noise; None if those blow up."""
-    likelihood, column = prediction.window.likelihoods[0], fields.shape[1]
+    column = fields.shape[1]
     members = fields[:, -segments[-1].width].T.copy()
     for segment in segments[::-1]:
         column -= segment.width
@@ -217,8 +211,8 @@ def _run_again(
         forcing = fields[:, column + 1 : column + segment.width].transpose(1, 2, 0)
         members = replace(segment, members=members, forcing=forcing).run(prediction.window.model)
     fields[:, 0] = members.T
-    residuals = likelihood.ensemble_residuals(members)
+    residuals = prediction.whitened(members)
     reach = _BLOWN_UP * (np.abs(prediction.members).max() + np.ptp(prediction.members))
     if not (np.abs(members).max() <= reach and np.isfinite(residuals.sum())):
         return None
-    return fields, Residuals.of(residuals, likelihood.present)
+    return fields, Residuals.of(residuals, prediction.window.likelihoods[0].present)

@@ -113,7 +113,8 @@ class Stream:
                 window = Window.covering(model, self.step, kept, wants_links, before)
         estimates, sampled = list(self.filter.update(window, self.belief, self._rng)), None
         for row, each in enumerate(estimates):
-            if not isfinite(each.belief.mean.dot(each.belief.std) + each.log_likelihood):
+            spread = each.belief.std if each.belief.flat is None else each.belief.mean
+            if not isfinite(each.belief.mean.dot(spread) + each.log_likelihood):
                 raise DivergenceError("the estimate is not finite")
             if (innovation := each.innovation) is None:
                 innovation = (sampled := sampled or self._innovations(window))[row]
@@ -132,8 +133,9 @@ class Stream:
         return estimates
 
     def _innovations(self, window: Window) -> Sequence[Innovation]:
-        if not window.observed:
-            return Forecast(np.zeros(0), np.zeros((0, 0))).innovations(window)
+        if not window.observed or self.belief.flat is not None:  # a diffuse belief has no forecast
+            unknown = np.full(self.model.observation_size, np.nan)
+            return [Innovation(unknown, np.nan, 0.0)] * len(window.offsets)
         # Draws of its own leave the filter's random numbers alone.
         rng = np.random.default_rng(window.start)
         return Forecast.sampled(window, self.belief, rng).innovations(window)

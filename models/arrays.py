@@ -110,6 +110,10 @@ def as_covariance(name: str, value: ArrayLike, size: int) -> Array:
     return (matrix + matrix.T) / 2
 
 
+def unit_rows(rows: Array) -> Array:
+    return np.asarray(rows / np.maximum(np.linalg.norm(rows, axis=-1, keepdims=True), 1e-150))
+
+
 def times(rows: Array, matrix: Array | Sparse) -> Array:
     """`rows @ matrix` as one BLAS call, however many leading axes `rows` has."""
     is_small = type(matrix) is np.ndarray and matrix.size < SMALL

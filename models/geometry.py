@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from implicitda.models.arrays import Array, Indices, as_finite, as_vector
+from implicitda.models.arrays import Array, Indices, as_vector, refuse_mask
 from implicitda.models.ball_tree import BallTree, Pairs
 from implicitda.models.errors import InputError, require
 
@@ -16,7 +17,7 @@ Search = Callable[[Array, float], Pairs]
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """`positions` are `(m, dimensions)`, and a period of 0 means that there is none.
+    """`positions` are `(m, dimensions)`, with NaN for none. A period of 0 means that there is none.
 
     `kept` is for what filters work out from them, once.
     """
@@ -28,6 +29,10 @@ class Geometry:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"kept": {}}
+
+    @cached_property
+    def placeless(self) -> Indices:
+        return np.flatnonzero(np.isnan(self.positions[:, 0]))
 
     def distance(self, first: Array, second: Array) -> Array:
         """Row by row."""
@@ -83,9 +88,17 @@ class Geometry:
 
 
 def _as_positions(name: str, value: Any) -> Array:
-    found = np.atleast_1d(as_finite(name, value))
+    """A row with NaN is nowhere in particular."""
+    refuse_mask(name, value)
+    try:
+        found = np.array(value, np.float64, ndmin=1)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold only numbers, in rows of equal length") from None
+    require(not np.isinf(found).any(), f"{name} holds infinity; give finite numbers, or NaN")
     require(found.ndim <= 2, f"{name} has shape {found.shape}; it must be (n,) or (n, dimensions)")
-    return found[:, None] if found.ndim == 1 else found
+    found = found[:, None] if found.ndim == 1 else found
+    found[np.isnan(found).any(axis=1)] = np.nan
+    return found
 
 
 @dataclass(frozen=True)
@@ -118,6 +131,8 @@ def as_geometry(positions: Any, period: Any, distance: Any, size: int) -> Geomet
         return None
     places = _as_positions("positions", positions)
     require(len(places) == size, f"positions has {len(places)} rows, for {size} variables")
+    [placed] = np.isfinite(places[:, 0]).nonzero()
+    require(placed.size, "positions are all NaN; leave them out, or give some variables a place")
     if isinstance(period, list | tuple):
         period = [each or 0.0 for each in period]
     periods = as_vector("period", 0.0 if period is None else period, places.shape[1])
@@ -125,7 +140,7 @@ def as_geometry(positions: Any, period: Any, distance: Any, size: int) -> Geomet
     if distance is None:
         return Geometry(places, periods)
     require(period is None, "your own distance takes the place of period; leave that out")
-    rows = np.linspace(0, size - 1, places.shape[1] + 3).astype(int)
+    rows = placed[np.linspace(0, len(placed) - 1, places.shape[1] + 3).astype(int)]
     failure = ""
     for loops in (False, True):
         try:

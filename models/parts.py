@@ -16,7 +16,7 @@ from implicitda.models.stepping.dynamics import Unchanging
 from implicitda.models.stepping.executor import Executor
 from implicitda.models.stepping.fused import Fused
 from implicitda.models.uncertainty.noise import Constant
-from implicitda.models.uncertainty.prior import Gaussian
+from implicitda.models.uncertainty.prior import Gaussian, Samples
 from implicitda.models.uncertainty.rows import DenseRows
 
 
@@ -92,6 +92,13 @@ def observed_positions(model: Model, index: int) -> Array:
         return places
     name = f"observation_positions at time {moment.time:g}"
     return model.geometry.as_positions(name, places.at(moment)(moment.time))
+
+
+def ordered_members(model: Model, rng: np.random.Generator, count: int) -> Array:
+    """Draws from the prior. An ensemble that was given as the prior keeps its order."""
+    if isinstance(model.prior, Samples) and len(model.prior.states) == count:
+        return model.prior.states.copy()
+    return model.sample_prior(rng, count)
 
 
 def along(model: Model, first: int, times: Array | None, inputs: Array | None) -> Model:

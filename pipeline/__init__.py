@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from implicitda.pipeline.assimilation.call import assimilate
     from implicitda.pipeline.assimilation.diagnosis import (
+        ApproximationWarning,
         CollapseWarning,
         InconsistencyWarning,
         LostParticlesWarning,
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from implicitda.pipeline.store.opening import open_results
 
 __all__ = [
+    "ApproximationWarning",
     "CollapseWarning",
     "FitWarning",
     "InconsistencyWarning",
@@ -33,6 +35,7 @@ __all__ = [
 ]
 
 _MODULES = {
+    "ApproximationWarning": "assimilation.diagnosis",
     "CollapseWarning": "assimilation.diagnosis",
     "FitWarning": "fitting.summary",
     "InconsistencyWarning": "assimilation.diagnosis",

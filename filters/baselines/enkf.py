@@ -28,11 +28,11 @@ _Move = Callable[[Array], tuple[Array, Array]]
 class EnKF(SelfTuning):
     """The ensemble Kalman filter, with no localisation.
 
-    It only runs the model, and assumes near-Gaussian errors. A member that blows up is replaced
+    It only runs the model, and assumes a near-Gaussian forecast. A member that blows up is replaced
     by a copy of another.
     """
 
-    _needs_gaussian_errors: ClassVar[bool] = True
+    _needs_error_scales: ClassVar[bool] = True
 
     particles: Annotated[Whole, Field(ge=2)] = 100
     analysis: Literal["perturbed", "square-root"] = "perturbed"
@@ -51,10 +51,15 @@ class EnKF(SelfTuning):
         likelihood = window.likelihoods[0]
         starts = belief.centres
         members = window.free_run(starts, 0, window.length, rng)
-        residuals = likelihood.ensemble_residuals(members)
-        rows, lost = sound_rows(members, residuals, rng)
+        residuals = likelihood.surprise(members)
+        rows, lost = sound_rows(members, residuals, window.model.sensor.is_linear, rng)
         if lost:
             starts, members, residuals = starts[rows], members[rows], residuals[rows]
+        innovations = None
+        if not likelihood.is_gaussian:
+            innovations = Forecast.of_members(residuals).innovations(window)
+            likelihood = likelihood.as_gaussian(members)
+            residuals = likelihood.ensemble_residuals(members)
         misfit = residuals.mean(axis=0)
         spread = residuals - misfit
         forecast = Forecast(misfit, 1 / np.sqrt(len(members) - 1) * spread)
@@ -75,7 +80,7 @@ class EnKF(SelfTuning):
             [posterior],
             likelihood.log_normaliser + fit,
             lost=lost,
-            innovations=forecast.innovations(window, square),
+            innovations=innovations or forecast.innovations(window, square),
             links=[Link.of_members(*pair)] if pair else None,
             inflation=inflation,
         )

@@ -1,15 +1,15 @@
 """The extended Kalman filter in square-root form. It is exact for a linear model."""
 
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from implicitda.filters.alignment import Observed
 from implicitda.filters.base import Filter
+from implicitda.filters.baselines.diffuse import diffuse_prior, diffuse_update
 from implicitda.filters.bases.options import explained
-from implicitda.filters.bases.self_tuning import SelfTuning
-from implicitda.filters.belief import Belief, DivergenceError, Link
+from implicitda.filters.bases.self_tuning import Linearising
+from implicitda.filters.belief import Belief, DivergenceError, Estimate, Link
 from implicitda.filters.blocked_kalman.series import BlockedKalman, blocked_kalman
 from implicitda.filters.innovations.forecast import Conditioned, Forecast
 from implicitda.filters.numerics.cost import Cost
@@ -18,35 +18,49 @@ from implicitda.filters.numerics.minimise import Minimum
 from implicitda.filters.numerics.quadratic import Quadratic
 from implicitda.filters.tuning.cycle import Analysis
 from implicitda.filters.tuning.laplace import laplace_fit
-from implicitda.filters.tuning.part import Choice, chosen
 from implicitda.filters.tuning.second_order import SecondOrder
 from implicitda.filters.window import Window, split_at_first_observation
-from implicitda.models.arrays import Array, deviations
+from implicitda.models.arrays import Array, Indices, deviations
+from implicitda.models.errors import require, unknown
 from implicitda.models.model import Model
 from implicitda.models.parts import advance_with_tangent
 
 
 @explained
-class Kalman(SelfTuning):
+class Kalman(Linearising):
     """The Kalman filter: exact on a linear model, and linearised about the mean on any other.
 
-    With `inflation="auto"`, its forecast is of second order.
+    With `inflation="auto"`, its forecast is of second order. `diffuse` says that nothing is known
+    at the start, of all the variables if it is True, or of some, as in "level, slope".
     """
 
     _linearises: ClassVar[bool] = True
     _needs_gaussian_errors: ClassVar[bool] = True
 
-    second_order: Choice[SecondOrder] = None
-
-    @cached_property
-    def _parts(self) -> SecondOrder | None:
-        return chosen(self.second_order, SecondOrder, self.inflation == "auto")
-
-    def _tests_linearity(self) -> bool:
-        return self.inflation == "auto" or bool(self._parts)
+    diffuse: bool | str = False
 
     def start(self, model: Model, rng: np.random.Generator) -> Belief:
-        return Belief.prior(model)
+        variables = self._diffuse_variables(model)
+        return diffuse_prior(model, variables) if len(variables) else Belief.prior(model)
+
+    def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
+        if belief.flat is not None:
+            return diffuse_update(window, belief)
+        return self._cycle.run(self._analyse, window, belief, rng)
+
+    def check_fits(self, model: Model) -> None:
+        super().check_fits(model)
+        self._diffuse_variables(model)
+
+    def _diffuse_variables(self, model: Model) -> Indices:
+        if isinstance(self.diffuse, bool):
+            return np.arange(model.size * self.diffuse)
+        names = [each.strip() for each in self.diffuse.split(",")]
+        for name in names:
+            require(
+                name in model.variables, f"diffuse: {unknown('variable', name, model.variables)}"
+            )
+        return np.flatnonzero(np.isin(model.variables, names))
 
     def _analyse(
         self, window: Window, belief: Belief, is_linear: bool, rng: np.random.Generator
@@ -54,8 +68,8 @@ class Kalman(SelfTuning):
         likelihood = window.likelihoods[0]
         assert belief.factors is not None
         trace = _Trace(belief.factors[0]) if window.wants_links else None
-        if self._parts and not is_linear and window.length:
-            mean, factor = _second_order_forecast(self._parts, window, belief, trace, rng)
+        if self._second_order and not is_linear and window.length:
+            mean, factor = _second_order_forecast(self._second_order, window, belief, trace, rng)
         else:
             mean, factor = _forecast(window, belief, trace)
         forecast = Forecast(likelihood.residual(mean)[0], likelihood.tangent(mean, factor)[0])
@@ -81,7 +95,7 @@ class Kalman(SelfTuning):
 
 def at_once(filter: Filter, model: Model, observed: Observed, smooth: bool) -> BlockedKalman | None:
     """A whole series' estimates by a quicker way than `update`, if there is one."""
-    is_plain = type(filter) is Kalman and filter.inflation in (1, "auto")
+    is_plain = type(filter) is Kalman and filter.inflation in (1, "auto") and not filter.diffuse
     return (
         blocked_kalman(model, observed, smooth)
         if is_plain and filter.outlier_threshold is None

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from implicitda.filters.bases.local import LocalEnsemble, Outcome, Prediction
+from implicitda.filters.bases.local import LocalEnsemble
 from implicitda.filters.bases.options import explained
+from implicitda.filters.bases.prediction import Outcome, Prediction
 from implicitda.filters.local.segments import Segment
 from implicitda.filters.local.weights import Problem
 from implicitda.filters.window import Window
@@ -22,6 +23,9 @@ class LETKF(LocalEnsemble):
     def _forecast(
         self, window: Window, members: Array, rng: np.random.Generator
     ) -> tuple[Segment, Array]:
+        model, across = window.model, self._placeless(window.model, members)
+        if len(across) and model.rank and not model.draws_own_noise:
+            return Segment.of(window, members), Segment.drawn(window, members, across, rng)[1]
         return Segment.of(window, members), window.free_run(members, 0, window.length, rng)
 
     def _analyse(self, prediction: Prediction) -> Outcome:

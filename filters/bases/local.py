@@ -1,41 +1,36 @@
 """What the local ensemble filters share: their options, and one cycle around their analysis."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Annotated, ClassVar, NamedTuple, Self
+from typing import Annotated, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from implicitda.filters.base import Filter, Positive, Whole
-from implicitda.filters.bases.self_tuning import Inflation
-from implicitda.filters.belief import Belief, Estimate, Link
+from implicitda.filters.bases.prediction import LocalState, Outcome, Prediction
+from implicitda.filters.bases.self_tuning import Edition, Inflation
+from implicitda.filters.belief import Belief, Estimate, Innovation, Link
 from implicitda.filters.innovations.forecast import Forecast
-from implicitda.filters.local.domains import Domains, Nearby
+from implicitda.filters.local.domains import Domains
+from implicitda.filters.local.placeless import directions_of
 from implicitda.filters.local.segments import Segment
 from implicitda.filters.local.weights import Problem, Residuals
 from implicitda.filters.numerics.linearity import is_affine
-from implicitda.filters.numerics.members import Rotation, sound_rows
-from implicitda.filters.saveable import saveable
-from implicitda.filters.tuning.advection import Travel
+from implicitda.filters.numerics.members import random_rotation, rotated, sound_rows, turned
 from implicitda.filters.tuning.local import FiniteSize, Localisation, Relaxation
 from implicitda.filters.tuning.part import Choice, chosen
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 from implicitda.models.errors import require
 from implicitda.models.model import Model
-from implicitda.models.parts import observed_positions
+from implicitda.models.observing.whitening import LinearObservation
+from implicitda.models.parts import ordered_members
 
-
-@saveable
-class LocalState(NamedTuple):
-    """`relaxation` is that part's exponent, and `segments` lie within the lag."""
-
-    relaxation: float
-    is_linear: bool
-    travel: Travel = Travel()
-    segments: tuple[Segment, ...] = ()
+# Of a variable's size: a change below this is rounding, so the analysis did not reach it.
+_ROUNDING = 1e-11
 
 
 class _Parts(NamedTuple):
@@ -44,61 +39,20 @@ class _Parts(NamedTuple):
     relaxation: Relaxation | None
 
 
-@dataclass(frozen=True, eq=False)
-class Prediction:
-    """One window's forecast: `members` `(N, m)` at its end, from its `segment`."""
-
-    window: Window
-    domains: Domains
-    segment: Segment
-    members: Array
-    residuals: Residuals
-    forecast: Forecast
-    state: LocalState
-    lost: int
-
-    @property
-    def places(self) -> Array:
-        return observed_positions(self.window.model, self.window.start + self.window.length)
-
-    def nearby(self, shift: Array | float = 0.0) -> list[Nearby] | list[None]:
-        if self.domains.radius is None:
-            return [None]
-        places, present = self.places, self.window.likelihoods[0].present
-        require(
-            not present[len(places) :].any() and len(places) <= len(present),
-            f"observation_positions has {len(places)} rows after step {self.segment.start}; "
-            "give one for each value",
-        )
-        return self.domains.near(places, shift)
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """`fields` `(m, any, N)` has the members at the window's end, then those at its start.
-
-    `inflations` are each domain's λ. The segments in `state` are those whose fields follow.
-    """
-
-    fields: Array
-    inflations: list[Array]
-    state: LocalState
-    iterations: int = 0
-
-
 class LocalEnsemble(Filter):
     """`radius` is the taper's half-width, in the model's positions; without one it is global."""
 
     smooths = True
-    _needs_gaussian_errors: ClassVar[bool] = True
+    _needs_error_scales: ClassVar[bool] = True
 
     particles: Annotated[Whole, Field(ge=2)] = 30
     radius: Positive | None = None
     inflation: Inflation = "auto"
-    rotate: bool = True
+    rotate: bool | Literal["auto"] = "auto"
     localisation: Choice[Localisation] = None
     finite_size: Choice[FiniteSize] = None
     relaxation: Choice[Relaxation] = None
+    edition: Edition = 2
 
     @model_validator(mode="after")
     def _has_one_radius(self) -> Self:
@@ -130,69 +84,137 @@ class LocalEnsemble(Filter):
     def _analyse(self, prediction: Prediction) -> Outcome: ...
 
     def start(self, model: Model, rng: np.random.Generator) -> Belief:
-        return Belief.equally_weighted(model.sample_prior(rng, self.particles))
+        draw = ordered_members if self.edition > 1 else type(model).sample_prior
+        return Belief.equally_weighted(draw(model, rng, self.particles))
 
     def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
-        _, finite_size, relaxation = self._parts
-        prediction = self._predicted(window, belief, rng)
+        prediction, innovations, lost = self._predicted(window, belief, rng)
         if not window.observed:
-            return self._unobserved(prediction, belief)
-        outcome = self._analyse(prediction)
-        fields, state, forecast = outcome.fields, outcome.state, prediction.forecast
-        rotation = Rotation(np.eye(self.particles), rng)
-        if self.rotate:
-            rotation = Rotation.drawn(self.particles, rng, None if self._radius else fields)
-        links = self._links(window, belief, fields, rotation.matrix)
-        fields -= (means := fields.mean(axis=2, keepdims=True))
-        factors: Array | float = 1.0 if self.inflation == "auto" else self.inflation
-        if relaxation and not state.is_linear:
-            factors *= relaxation.factors(
-                state.relaxation, forecast, prediction.members, fields[:, 0]
-            )
-            state = state._replace(relaxation=relaxation.learn(state.relaxation, forecast))
-        fields = rotation.applied(fields)
-        fields *= np.reshape(factors, (-1, 1, 1))
-        fields += means
-        state = state._replace(segments=Segment.filled(state.segments, fields[:, 1:]))
-        inflations = np.concatenate(outcome.inflations)
+            return self._unobserved(prediction, belief, innovations, lost)
+        outcome, forecast = self._in_two_stages(prediction), prediction.forecast
+        fields, links = outcome.fields, self._links(window, belief, outcome.fields)
+        state, factor, rotation = self._inflate(prediction, forecast, outcome, rng)
+        if links and self._radius and rotation is not None:
+            links = [replace(links[0], rotation=rotation)]
+        inflations, finite_size = np.concatenate(outcome.inflations), self._parts.finite_size
         [estimate] = window.estimates(
             [Belief(fields[:, 0].T.copy(), belief.weights, carried=state)],
-            window.log_normaliser + self._log_likelihood(forecast),
+            prediction.window.log_normaliser + self._log_likelihood(forecast),
             outcome.iterations,
-            prediction.lost,
-            innovations=forecast.innovations(window),
+            lost,
+            innovations=innovations,
             links=links,
-            inflation=float(np.sqrt(inflations).mean() * np.mean(factors)),
+            inflation=float(np.sqrt(inflations).mean() * factor),
         )
         is_at_limit = finite_size is not None and inflations.max() >= 0.99 * finite_size.largest
         return [replace(estimate, restarted=bool(is_at_limit))]
 
-    def _predicted(self, window: Window, belief: Belief, rng: np.random.Generator) -> Prediction:
-        """Members that blow up are replaced by others."""
+    def _predicted(
+        self, window: Window, belief: Belief, rng: np.random.Generator
+    ) -> tuple[Prediction, Sequence[Innovation], int]:
+        """With Gaussian errors in its window. Members that blow up are replaced, and counted."""
         model, likelihood, state = window.model, window.likelihoods[0], self._state(window, belief)
         segment, members = self._forecast(window, belief.centres, rng)
-        residuals = likelihood.ensemble_residuals(members)
-        usual = max(belief.centres.max(), -belief.centres.min(), model.sensor.state_scale.max())
-        rows, lost = sound_rows(members, residuals, rng, np.inf if model.draws_own_noise else usual)
+        residuals, sensor = likelihood.surprise(members), model.sensor
+        usual = max(belief.centres.max(), -belief.centres.min(), sensor.state_scale.max())
+        usual = np.inf if model.draws_own_noise else usual
+        rows, lost = sound_rows(members, residuals, sensor.is_linear, rng, usual)
         if lost:
             segment, members, residuals = segment.of_members(rows), members[rows], residuals[rows]
             state = state._replace(segments=())
-        found = Residuals.of(residuals, likelihood.present)
-        present = slice(None) if likelihood.present.all() else likelihood.present
-        forecast = Forecast(found.misfit[present], found.response[present].T, self.particles)
-        width = self._parts.localisation.width
-        domains = Domains.of(model.size, model.geometry, self._radius, width)
-        return Prediction(window, domains, segment, members, found, forecast, state, lost)
+        innovations = Forecast.of_members(residuals).innovations(window)
+        if not likelihood.is_gaussian:
+            likelihood = likelihood.as_gaussian(members)
+            window = replace(window, likelihoods=(likelihood,))
+            residuals = likelihood.ensemble_residuals(members)
+        is_placed = self.edition > 1 and self._radius
+        turned = likelihood.in_place if is_placed else np.asarray
+        matrix = sensor.observe.matrix if isinstance(sensor.observe, LinearObservation) else None
+        prediction = Prediction(
+            window,
+            Domains.of(model.size, model.geometry, self._radius, self._parts.localisation.width),
+            segment,
+            members,
+            lambda others: turned(likelihood.ensemble_residuals(others)),
+            matrix if is_placed else None,
+            Residuals.of(turned(residuals), likelihood.present),
+            state,
+        )
+        return prediction, innovations, lost
 
-    def _unobserved(self, prediction: Prediction, belief: Belief) -> list[Estimate]:
+    def _placeless(self, model: Model, members: Array) -> Array:
+        """The directions `(p, N)` in which the variables that have no position differ."""
+        if not (self._radius and model.geometry and model.geometry.placeless.size):
+            return np.zeros((0, len(members)))
+        return directions_of(members[:, model.geometry.placeless])
+
+    def _in_two_stages(self, prediction: Prediction) -> Outcome:
+        if not len(axes := self._placeless(prediction.window.model, prediction.members)):
+            return self._analyse(prediction)
+        given, along = prediction.given_placeless(axes)
+        outcome = self._analyse(given)
+        outcome.fields[:] += along[:, : outcome.fields.shape[1]]
+        return outcome
+
+    def _inflate(
+        self, prediction: Prediction, forecast: Forecast, outcome: Outcome, rng: np.random.Generator
+    ) -> tuple[LocalState, float, Array | None]:
+        """It changes the outcome's fields. Returns the mean factor, and the rotation, too."""
+        relaxation, state, fields = self._parts.relaxation, outcome.state, outcome.fields
+        fields -= (means := fields.mean(axis=2, keepdims=True))
+        prior, mean = Belief.equally_weighted(prediction.members), means[:, 0, 0]
+        after = np.sqrt(np.vecdot(fields[:, 0], fields[:, 0]) / self.particles)
+        ratios = np.divide(prior.std, after, out=np.ones(len(after)), where=after * prior.std > 0)
+        factors = np.full(len(ratios), 1.0 if self.inflation == "auto" else self.inflation)
+        if relaxation and not state.is_linear:
+            factors *= relaxation.factors(state.relaxation, forecast, ratios)
+            state = state._replace(relaxation=relaxation.learn(state.relaxation, forecast))
+        shifts, is_untouched = np.zeros_like(mean), np.zeros(len(mean), dtype=bool)
+        earlier = np.maximum(prediction.domains.blended(outcome.inflations), 1.0) ** 0.5
+        if self.edition > 1:
+            moved = np.abs(mean - prior.mean) + np.abs(after - prior.std)
+            is_untouched = moved <= _ROUNDING * (np.abs(mean) + prior.std)
+            factors[is_untouched] = ratios[is_untouched] = 1.0
+            factors, shifts, ledger = state.ledger.settled(
+                ratios, mean - prior.mean, earlier, factors, prediction.is_informed
+            )
+            state = state._replace(ledger=ledger)
+        least = (ratios * earlier)[prior.std > 0].min(initial=np.inf)
+        rotation = self._rotate(fields, least, rng)
+        is_untouched &= self.rotate is not True
+        fields *= factors[:, None, None]
+        fields += means
+        fields[:, 0] += shifts[:, None]
+        fields[is_untouched, 0] = prediction.members.T[is_untouched]
+        filled = Segment.filled(state.segments, fields[:, 1:])
+        segments = tuple(replace(each, members=each.members + shifts) for each in filled)
+        return state._replace(segments=segments), float(factors.mean()), rotation
+
+    def _rotate(self, fields: Array, least: float, rng: np.random.Generator) -> Array | None:
+        """In place. "auto" mixes as much as perturbed observations would the `least` narrowed."""
+        if not self.rotate or (self.rotate == "auto" and not 1 < least < np.inf):
+            return None
+        count, angle = self.particles, np.sqrt(2 * np.log(least))
+        rows = fields.reshape(-1, count)
+        if not self._radius and len(rows) < count:  # this is then quicker than a matrix
+            rows[:] = rotated(rows.T, rng).T if self.rotate is True else turned(rows, angle, rng)
+            return None
+        is_whole = self.rotate is True
+        matrix = random_rotation(count, rng) if is_whole else turned(np.eye(count), angle, rng)
+        rows[:] = rows @ matrix
+        return matrix
+
+    def _unobserved(
+        self, prediction: Prediction, belief: Belief, innovations: Sequence[Innovation], lost: int
+    ) -> list[Estimate]:
         window, members = prediction.window, prediction.members
         fields = np.stack([members.T, prediction.segment.members.T], axis=1)
         return window.estimates(
             [Belief(members, belief.weights, carried=prediction.state._replace(segments=()))],
             0.0,
-            lost=prediction.lost,
-            innovations=prediction.forecast.innovations(window),
-            links=self._links(window, belief, fields, np.eye(self.particles)),
+            lost=lost,
+            innovations=innovations,
+            links=self._links(window, belief, fields),
         )
 
     def _state(self, window: Window, belief: Belief) -> LocalState:
@@ -226,6 +248,12 @@ class LocalEnsemble(Filter):
                 model.sensor.positions is not None,
                 "radius needs to know where the observations are; give Model observation_positions",
             )
+            assert model.geometry is not None
+            require(
+                2 * (count := len(model.geometry.placeless)) < self.particles,
+                f"{count:,} variables have no position, and each takes up a member; use over "
+                f"{2 * count:,} particles, or give more of them positions",
+            )
 
     def _advice(self, model: Model) -> list[str]:
         return [] if self._radius else self._advice_without_localisation(model)
@@ -237,10 +265,9 @@ class LocalEnsemble(Filter):
         spread = forecast.variances
         return -float((np.log1p(spread) + forecast.misfit**2 / (1 + spread)).sum()) / 2
 
-    def _links(
-        self, window: Window, before: Belief, fields: Array, rotation: Array | None
-    ) -> list[Link] | None:
+    def _links(self, window: Window, before: Belief, fields: Array) -> list[Link] | None:
         if not window.wants_links:
             return None
         link = Link.of_members(fields[:, 1].T - before.mean, fields[:, 0].T.copy())
-        return [replace(link, radius=self._radius, rotation=rotation) if self._radius else link]
+        still = np.eye(self.particles * bool(self._radius))
+        return [replace(link, radius=self._radius, rotation=still) if self._radius else link]

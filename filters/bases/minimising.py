@@ -6,13 +6,12 @@ from typing import Annotated, Literal
 import numpy as np
 
 from implicitda.filters.base import Count, Filter, Positive, or_auto
-from implicitda.filters.bases.self_tuning import SelfTuning
+from implicitda.filters.bases.self_tuning import Linearising
 from implicitda.filters.belief import Belief
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.minimise import Minimum, gauss_newton, lbfgs
 from implicitda.filters.tuning.laplace import Laplace, Truncation
 from implicitda.filters.tuning.part import Choice, chosen
-from implicitda.filters.tuning.second_order import SecondOrder
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
@@ -40,7 +39,7 @@ class Minimising(Filter):
         return gauss_newton(cost, self.tolerance, self.max_iterations)
 
 
-class GaussianMinimising(Minimising, SelfTuning):
+class GaussianMinimising(Minimising, Linearising):
     """The options of the filters that carry a Gaussian of at most `rank` directions.
 
     With `rank="auto"` its spectrum decides how many. `inflation` multiplies its spread before each
@@ -50,7 +49,6 @@ class GaussianMinimising(Minimising, SelfTuning):
     rank: Rank = FIXED_RANK
     window: Count = 1
     tolerance: Positive = 0.05
-    second_order: Choice[SecondOrder] = None
     truncation: Choice[Truncation] = None
 
     @cached_property
@@ -62,14 +60,13 @@ class GaussianMinimising(Minimising, SelfTuning):
             self.max_iterations,
             is_auto,
             is_auto and self.minimiser != "lbfgs" and self.max_iterations > 1,
-            chosen(self.second_order, SecondOrder, is_auto),
+            self._second_order,
             chosen(self.truncation, Truncation, self.rank == "auto"),
             self._most_directions,
         )
 
     def _tests_linearity(self) -> bool:
-        laplace = self._laplace
-        return bool(laplace.is_quick or laplace.second_order or laplace.truncation)
+        return super()._tests_linearity() or bool(self._laplace.truncation)
 
     def start(self, model: Model, rng: np.random.Generator) -> Belief:
         return Belief.prior(model)
@@ -95,9 +92,15 @@ class GaussianMinimising(Minimising, SelfTuning):
         return 3 * directions + 200 / gap, 20
 
     def numbers_held(self, model: Model) -> int:
-        return super().numbers_held(model) * min(self._most_directions(model.size), model.size)
+        directions = min(self._most_directions(model.size), model.size)
+        return self._gaussians * directions * max(model.size, model.observation_size)
+
+    @property
+    def _gaussians(self) -> int:
+        """The most for which F is minimised in a large model."""
+        return 1
 
     def _most_directions(self, size: int) -> int:
         if self.rank != "auto":
             return self.rank
-        return max(FIXED_RANK, _HELD_NUMBERS // (size * self.ensemble_size))
+        return max(FIXED_RANK, _HELD_NUMBERS // (size * self._gaussians))

@@ -10,7 +10,7 @@ from implicitda.filters.tuning.part import PARTS
 Kind = TypeVar("Kind", bound=type[Filter])
 
 _MEANINGS = {
-    "particles": "How many particles, members or Gaussians.",
+    "particles": 'How many particles, members or Gaussians; for the mixture also "auto".',
     "radius": "The taper's half-width, in the model's positions. None is global.",
     "inflation": 'A factor on the spread in each cycle, or "auto" to let it tune itself.',
     "lag": "Windows back that an observation corrects.",
@@ -18,7 +18,8 @@ _MEANINGS = {
     "rank": 'Directions kept in each covariance, or "auto" to follow its spectrum.',
     "split": '"auto" splits into components only where that pays, or "always".',
     "analysis": '"perturbed" observations, or "square-root".',
-    "rotate": "Mix the members by a random rotation after each analysis.",
+    "diffuse": "Start with no knowledge of any variable, or of those that are named.",
+    "rotate": 'Mix the members by a random rotation; "auto" only as far as the data change all.',
     "resample_below": "Resample when the effective size is below this share of the particles.",
     "jitter": "Move duplicates apart by this multiple of the usual kernel bandwidth.",
     "map": 'From normal draws to samples: "random" or "linear".',
@@ -27,6 +28,7 @@ _MEANINGS = {
     "memory": "Vectors that L-BFGS keeps.",
     "tolerance": "The change in F at which the minimisation stops.",
     "max_iterations": "Of the minimisation.",
+    "edition": "1 is the self-tuning that folders and streams of earlier releases go on with.",
     "outlier_threshold": "Reject a value that is this many deviations from its forecast.",
 }
 

@@ -61,6 +61,13 @@ class ParticleFilter(Filter):
     def start(self, model: Model, rng: np.random.Generator) -> Belief:
         return Belief.equally_weighted(model.sample_prior(rng, self.particles))
 
+    def _advice(self, model: Model) -> list[str]:
+        is_perfect = not (model.rank or model.draws_own_noise or self.jitter)
+        return [
+            "the model has no noise, so a particle's copies never part, and soon one is left; set "
+            "jitter = 0.5, or use implicit-mixture"
+        ] * (is_perfect and self.resample_below > 0)
+
     def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
         parents, rows, lineage, weights = self._resampled(belief, rng)
         proposal = self.propose(window, parents, lineage, rng)

@@ -12,9 +12,11 @@ from implicitda.filters.tuning.cycle import Analysis, Cycle
 from implicitda.filters.tuning.inflation import AdaptiveInflation
 from implicitda.filters.tuning.part import AtLeastOne, Choice, chosen
 from implicitda.filters.tuning.restart import Restart
+from implicitda.filters.tuning.second_order import SecondOrder
 from implicitda.filters.window import Window
 
 Inflation = Annotated[AtLeastOne | Literal["auto"], or_auto("a number of at least 1")]
+Edition = Literal[1, 2]
 
 
 class SelfTuning(Filter):
@@ -39,7 +41,8 @@ class SelfTuning(Filter):
     def _cycle(self) -> Cycle:
         inflation = chosen(self.adaptive_inflation, AdaptiveInflation, self.inflation == "auto")
         restart = chosen(self.restart, Restart, self.inflation == "auto")
-        return Cycle(inflation, restart, self._tests_linearity(), self._sampling_bias())
+        given = self._tests_linearity(), self._sampling_bias(), getattr(self, "edition", 2)
+        return Cycle(inflation, restart, *given)
 
     def _tests_linearity(self) -> bool:
         return self.inflation == "auto"
@@ -50,3 +53,19 @@ class SelfTuning(Filter):
     def _fixed_inflation(self, window: Window) -> float:
         """A mere forecast is not inflated."""
         return 1.0 if self.inflation == "auto" or not window.observed else self.inflation
+
+
+class Linearising(SelfTuning):
+    """The filters that carry a Gaussian by derivatives, which a part may correct."""
+
+    second_order: Choice[SecondOrder] = None
+    edition: Edition = 2
+
+    @cached_property
+    def _second_order(self) -> SecondOrder | None:
+        part = chosen(self.second_order, SecondOrder, self.inflation == "auto")
+        first = {"confined": False, "skew": False}
+        return part.model_copy(update=first) if part and self.edition < 2 else part
+
+    def _tests_linearity(self) -> bool:
+        return super()._tests_linearity() or bool(self._second_order)

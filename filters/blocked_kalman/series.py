@@ -106,20 +106,21 @@ class BlockedKalman:
 
     def smoothed(self) -> tuple[Array, Array]:
         found = self._pass
-        centre, covariance = _given_later(self._summaries, found.means[-1], found.rows[-1])
+        centre, root = _given_later(self._summaries, found.means[-1], found.rows[-1])
         means, variances = [], []
         for mean, rows, (shift, gain, rest) in zip(
             found.means[::-1], found.rows[::-1], found.links[::-1], strict=True
         ):
             means.append(mean + product(centre, rows)[0])
-            variances.append(np.einsum("imb,imb->mb", rows, product(covariance, rows)))
+            spread = product(root, rows)
+            variances.append(np.einsum("imb,imb->mb", spread, spread))
             centre = shift + product(centre, gain)
-            covariance = rest + product(gain.swapaxes(0, 1), product(covariance, gain))
+            root = triangular(np.concatenate([rest, product(root, gain)]), len(root))
         return self._moments(means[::-1], variances[::-1])
 
     def _moments(self, means: list[Array], variances: list[Array]) -> tuple[Array, Array]:
         joined = self._blocks.joined
-        return joined(means).T.copy(), np.sqrt(np.maximum(joined(variances), 0.0)).T.copy()
+        return joined(means).T.copy(), np.sqrt(joined(variances)).T.copy()
 
 
 def _summarised(blocks: Blocks, size: int) -> _Summaries:
@@ -177,7 +178,7 @@ def _filtered(blocks: Blocks, mean: Array, rows: Array, smooth: bool) -> _Pass:
             square += residual * residual
             log_variance += np.log(variance)
         if smooth:
-            found.links.append((means[:, size:], rows[:, size:], gram(joint[1:, size:])))
+            found.links.append((means[:, size:], rows[:, size:], joint[1:, size:].copy()))
         mean, rows = means[0, :size], rows[:, :size]
         found.means.append(mean)
         found.rows.append(rows)
@@ -187,7 +188,7 @@ def _filtered(blocks: Blocks, mean: Array, rows: Array, smooth: bool) -> _Pass:
 
 
 def _given_later(summaries: _Summaries, means: Array, rows: Array) -> tuple[Array, Array]:
-    """The mean and covariance of each block's last standard coordinates, given the later blocks."""
+    """The mean and the rows of each block's last standard coordinates, given the later blocks."""
     count, size, _ = summaries.noises.shape
     later = np.zeros((count, size, size + 1))
     stacked = np.eye(3 * size, 2 * size + 1) * (np.arange(2 * size + 1) < size)
@@ -198,4 +199,4 @@ def _given_later(summaries: _Summaries, means: Array, rows: Array) -> tuple[Arra
         stacked[2 * size :, size:] = summaries.misfits[index]
         later[index - 1] = triangle(stacked)[size : 2 * size, size:]
     centre, root = _conditioned(means.T[:, None], rows.transpose(2, 0, 1), later)
-    return centre.transpose(1, 2, 0), (root.mT @ root).transpose(1, 2, 0)
+    return centre.transpose(1, 2, 0), root.transpose(1, 2, 0)

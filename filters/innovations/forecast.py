@@ -101,6 +101,11 @@ class Forecast:
         return cls(belief.mean, belief.factor(), samples)
 
     @classmethod
+    def of_members(cls, residuals: Array) -> "Forecast":
+        misfit, count = residuals.mean(axis=0), len(residuals)
+        return cls(misfit, (residuals - misfit) / sqrt(count - 1), count)
+
+    @classmethod
     def sampled(cls, window: Window, belief: Belief, rng: np.random.Generator) -> "Forecast":
         """From the belief at the window's start, for a filter that makes no forecast of its own."""
         live = belief.support

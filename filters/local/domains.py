@@ -5,7 +5,7 @@ the members have no seams. Domains are worked on in parts, whose arrays fit the 
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from implicitda.models.geometry import Geometry, Search
 # In radii. The analysis changes too little over less than this to be worth repeating.
 WIDTH = 0.4
 _NEGLIGIBLE_TAPER = 1e-3
+# Of a row's mean entry. Those below it hold less than this share of an observation between them.
+_SLIGHT_SHARE = 0.05
 _PART_ENTRIES = 8000
 _SEARCHED_AT_ONCE = 1024
 _KEPT_NEIGHBOURHOODS = 3
@@ -75,7 +77,7 @@ class Domains:
     parts: list[Part]
     geometry: Geometry | None = None
     radius: float | None = None
-    _kept: list[tuple[Array, Array | float, list[Nearby]]] = field(default_factory=list)
+    _kept: list[tuple[Array, Array | float, object, list[Nearby]]] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -88,22 +90,41 @@ class Domains:
         domains: Domains = geometry.kept[key]
         return domains
 
-    def near(self, places: Array, shift: Array | float = 0.0) -> list[Nearby]:
-        """The `places` around each centre, moved by `shift`, with the roots of their tapers."""
+    def near(
+        self, places: Array, shift: Array | float = 0.0, matrix: Array | Sparse = None
+    ) -> list[Nearby]:
+        """The `places` around each centre, moved by `shift`, with the roots of their tapers.
+
+        One that is NaN is near to all. A row of the observation `matrix` is also wherever the
+        variables are that it reads.
+        """
         assert self.geometry is not None
         assert self.radius is not None
-        for known, moved, found in self._kept:
-            if np.array_equal(moved, shift) and np.array_equal(known, places):
+        for known, moved, reads, found in self._kept:
+            is_same = known is places or np.array_equal(known, places, equal_nan=True)
+            if is_same and reads is matrix and np.array_equal(moved, shift):
                 return found
-        search, found = self.geometry.search_among(places), []
+        is_placed = np.isfinite(places[:, 0])
+        owners, points = np.flatnonzero(is_placed), places[is_placed]
+        everywhere = np.flatnonzero(~is_placed)
+        if matrix is not None:
+            rows, further = _footprints(self.geometry, places, matrix, WIDTH * self.radius / 2)
+            owners, points = np.hstack([owners, rows]), np.vstack([points, further])
+        search, found = self.geometry.search_among(points) if len(points) else None, []
         for part in self.parts:
-            owners, rows, distances = search(part.centres + shift, 2 * self.radius)
-            tapers = gaspari_cohn(distances / self.radius)
-            kept = tapers > _NEGLIGIBLE_TAPER
-            found.append(
-                Nearby.of(len(part.centres), owners[kept], rows[kept], tapers[kept] ** 0.5)
-            )
-        self._kept[:] = [(places, shift, found), *self._kept[: _KEPT_NEIGHBOURHOODS - 1]]
+            count = len(part.centres)
+            domains, rows = np.arange(count).repeat(len(everywhere)), np.tile(everywhere, count)
+            tapers = np.ones(len(rows))
+            if search and np.isfinite(part.centres[0, 0]):
+                near, which, distances = search(part.centres + shift, 2 * self.radius)
+                domains, rows = np.hstack([domains, near]), np.hstack([rows, owners[which]])
+                tapers = np.hstack([tapers, gaspari_cohn(distances / self.radius)])
+            kept = np.flatnonzero(tapers > _NEGLIGIBLE_TAPER)
+            if len(points) > is_placed.sum():  # each observation counts by its nearest point
+                kept = kept[np.argsort(-tapers[kept], kind="stable")]
+                kept = kept[np.unique(domains[kept] * len(places) + rows[kept], True)[1]]
+            found.append(Nearby.of(count, domains[kept], rows[kept], tapers[kept] ** 0.5))
+        self._kept[:] = [(places, shift, matrix, found), *self._kept[: _KEPT_NEIGHBOURHOODS - 1]]
         return found
 
     def blended(self, values: Iterable[Array]) -> Array:
@@ -118,6 +139,8 @@ class Domains:
 def _parts(geometry: Geometry, width: float) -> Iterator[Part]:
     from scipy.sparse import csr_array
 
+    placeless, whole = geometry.placeless, np.arange(len(geometry.positions))
+    placed, geometry = np.delete(whole, placeless), _placed(geometry)
     centres, owners = geometry.cells(width)
     away = geometry.distance(geometry.positions, centres[owners])
     reach = max(width, 1.2 * away.max())
@@ -134,11 +157,40 @@ def _parts(geometry: Geometry, width: float) -> Iterator[Part]:
     ends = np.cumsum(np.maximum(counts[order], 20)) // _PART_ENTRIES
     for chosen in np.split(order, np.flatnonzero(np.diff(ends)) + 1):
         entries = table[chosen].tocoo()
-        nearby = Nearby.of(len(chosen), entries.row, entries.col, entries.data)
+        nearby = Nearby.of(len(chosen), entries.row, placed[entries.col], entries.data)
         touched, places = np.unique(nearby.rows.ravel(), return_inverse=True)
         shares = csr_array((nearby.weights.ravel(), (places, np.arange(len(places)))))
         shares.eliminate_zeros()
         yield Part(centres[chosen], nearby, touched, shares)
+    if placeless.size:
+        nearby = Nearby(placeless[None], np.ones((1, len(placeless))))
+        yield Part(np.full((1, centres.shape[1]), np.nan), nearby, placeless)
+
+
+def _placed(geometry: Geometry) -> Geometry:
+    return replace(geometry, positions=np.delete(geometry.positions, geometry.placeless, axis=0))
+
+
+def _footprints(
+    geometry: Geometry, places: Array, matrix: Array | Sparse, width: float
+) -> tuple[Indices, Array]:
+    """Rows of `matrix`, and points about `width` apart that they read, far from their `places`."""
+    from scipy.sparse import csr_array
+
+    sizes = abs(csr_array(matrix))
+    entries, means = sizes.tocoo(), sizes.sum(axis=1) / np.maximum(np.diff(sizes.indptr), 1)
+    rows, points = entries.row, geometry.positions[entries.col]
+    counts = (entries.data >= _SLIGHT_SHARE * means[rows]) & (np.diff(sizes.indptr)[rows] > 1)
+    counts &= np.isfinite(points[:, 0] + places[rows, 0])
+    rows, points = rows[counts].astype(np.intp), points[counts]
+    is_far = geometry.distance(points, places[rows]) > width
+    rows, points = rows[is_far], points[is_far]
+    if not rows.size:
+        return rows, points
+    variables, each = np.unique(entries.col[counts][is_far], return_inverse=True)
+    cells = replace(geometry, positions=geometry.positions[variables]).cells(width)[1][each]
+    firsts = np.unique(rows * len(variables) + cells, return_index=True)[1]
+    return rows[firsts], points[firsts]
 
 
 def _pairs(search: Search, centres: Array, reach: float) -> tuple[Indices, Indices, Array]:

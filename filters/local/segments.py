@@ -35,6 +35,25 @@ class Segment:
         noise = np.zeros((0, *members.shape)) if forcing is None else forcing
         return cls(window.start, window.length, timeline.times, timeline.held, members, noise)
 
+    @classmethod
+    def drawn(
+        cls, window: Window, members: Array, across: Array, rng: np.random.Generator
+    ) -> tuple["Segment", Array]:
+        """With the members at its end. Its noise has no mean, and none along the rows `across`."""
+        model, count = window.model, len(members)
+        forcing, states = np.empty((window.length, *members.shape)), members
+        for offset, index in enumerate(range(window.start, window.start + window.length)):
+            normals = rng.standard_normal((count, model.rank))
+            normals -= normals.mean(axis=0)
+            if len(across):
+                normals -= across.T @ (across @ normals)
+                normals *= np.sqrt((count - 1) / (count - 1 - len(across)))
+            forcing[offset] = model.noise_at(states, index).times(normals)
+            if model.noise_depends_on_state:
+                states = model.advance(states, index) + forcing[offset]
+        segment = cls.of(window, members, forcing)
+        return segment, states if model.noise_depends_on_state else segment.run(model)
+
     def run(self, model: Model) -> Array:
         """The members at its end. `model` may be that of a later window."""
         model = along(model, self.start, self.times, self.inputs)

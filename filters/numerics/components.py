@@ -144,6 +144,9 @@ class ChildCost(Cost):
             part._shifts, part._cuts = self._shifts[rows], self._cuts[rows]
         return part
 
+    def starts_at(self, points: Array) -> Array:
+        return super().starts_at(self._shifts[:, None] + self._narrow(points))
+
     def outcomes(self, points: Array) -> tuple[Array, Array]:
         return super().outcomes(self._shifts[:, None] + self._narrow(points))
 

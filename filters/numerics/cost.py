@@ -174,10 +174,14 @@ class Cost:
             self._latest = at, *self._derivatives(at, swept)
         return at
 
+    def starts_at(self, points: Array) -> Array:
+        """`(n, p, d) -> (n, p, m)`."""
+        return self.starts[:, None] + self._start_shift(points)
+
     def outcomes(self, points: Array) -> tuple[Array, Array]:
         """For `(n, p, d)` unknowns: the observed states `(times, n, p, m)`, and the residuals."""
         shape, each = points.shape[:2], points.reshape(-1, self.size)
-        states: Array = (self.starts[:, None] + self._start_shift(points)).reshape(len(each), -1)
+        states: Array = Cost.starts_at(self, points).reshape(len(each), -1)
         observed, residuals = [], []
         for first, last in self._stretches:
             if last and self._fused:

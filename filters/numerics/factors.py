@@ -9,7 +9,9 @@ import numpy as np
 
 from implicitda.models.arrays import Array, deviations
 
-_ROUNDING = 1e-9
+ROUNDING = 1e-9
+# It allows for derivatives by differences.
+_CANCELLED = 1e-7
 _UNDERFLOW = 1e-140
 # So few directions are not worth cutting; and from so many on, a pivoted factor is worth its call.
 _FEWEST = 16
@@ -103,14 +105,21 @@ def stacked(factors: Sequence[Array]) -> Array:
     )
 
 
-def coordinates_of(rows: Array) -> Array:
+def cancelling_product(first: Array, second: Array) -> Array:
+    """`first @ second`, with exact zeros where its terms cancel but for rounding."""
+    product = first @ second
+    return np.where(np.abs(product) > _CANCELLED * (np.abs(first) @ np.abs(second)), product, 0.0)
+
+
+def coordinates_of(rows: Array, least: float = ROUNDING) -> Array:
     """`(m, rank)`: it takes a deviation with this covariance to standard normal coordinates.
 
-    Each variable counts by its own spread, and the widest directions come first.
+    Each variable counts by its own spread, and the widest directions come first. Those narrower
+    than `least` of that spread are left out.
     """
     rows = compress(rows, rows.shape[1])
     spread = np.linalg.norm(rows, axis=0)
     spread[spread < _UNDERFLOW] = np.inf
     _, values, axes = np.linalg.svd(rows / spread, full_matrices=False)
-    kept = values > _ROUNDING
+    kept = values > least
     return np.asarray(axes[kept].T / values[kept] / spread[:, None])

@@ -1,6 +1,7 @@
 """How far a window's model is from linear, measured by running it."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,22 +61,43 @@ def is_affine(window: Window, belief: Belief, rng: np.random.Generator) -> bool:
     return True
 
 
-def missed_by_a_line(cost: Cost, probes: int, rng: np.random.Generator) -> list[float]:
-    """For each problem, the share of the forecast's variance that its derivative misses.
+class Probe(NamedTuple):
+    """`variances` `(n, 2, size + K)`: the forecast's, and what its derivative misses.
 
-    It is the sum of that share in the last state, and in the residuals with their errors.
+    They are those of the last state's `size` variables, and then of the residuals.
     """
-    axes = frame(probes, cost.size, rng)
-    draws, contrasts, halves = _design(probes, len(axes), cost.size)
-    states, residuals = cost.outcomes(draws.dot(axes)[None].repeat(len(cost.starts), axis=0))
-    moves = contrasts @ np.concatenate([states[-1], residuals], axis=2)
-    sums = np.add.reduceat(
-        halves @ (moves * moves), (0, cost.model.size)[: 1 + bool(residuals.size)], axis=2
-    )
-    return [
-        missed[0] / (whole[0] + 1e-300) + sum(missed[1:]) / (1 + sum(whole[1:]))
-        for whole, missed in sums.tolist()
-    ]
+
+    variances: Array
+    size: int
+
+    @classmethod
+    def of(cls, cost: Cost, probes: int, rng: np.random.Generator) -> "Probe":
+        axes = frame(probes, cost.size, rng)
+        draws, contrasts, halves = _design(probes, len(axes), cost.size)
+        states, residuals = cost.outcomes(draws.dot(axes)[None].repeat(len(cost.starts), axis=0))
+        moves = contrasts @ np.concatenate([states[-1], residuals], axis=2)
+        return cls(halves @ (moves * moves), cost.model.size)
+
+    def shares(self) -> list[float]:
+        """For each problem, the share that is missed in the state plus that in the residuals."""
+        parts = (0, self.size)[: 1 + (self.variances.shape[2] > self.size)]
+        return [
+            missed[0] / (whole[0] + 1e-300) + sum(missed[1:]) / (1 + sum(whole[1:]))
+            for whole, missed in np.add.reduceat(self.variances, parts, axis=2).tolist()
+        ]
+
+    def by_variable(self) -> Array:
+        """For the first problem, and at most 1."""
+        whole, missed = self.variances[0, :, : self.size]
+        return np.asarray(np.fmin(missed / (whole + 1e-300), 1.0))
+
+    def overall(self) -> float:
+        """Like its `shares`, but every variable counts alike, whatever its units."""
+        whole, missed = self.variances[0].tolist()
+        pairs = zip(whole[: self.size], missed, strict=False)
+        state = [each / total if each < total else 1.0 for total, each in pairs if total]
+        residuals = sum(missed[self.size :]) / (1 + sum(whole[self.size :]))
+        return sum(state) / max(len(state), 1) + (residuals if residuals < 1 else 1.0)
 
 
 @lru_cache(maxsize=16)

@@ -12,7 +12,7 @@ from implicitda.filters.base import Positive
 from implicitda.filters.local.domains import Domains, Nearby
 from implicitda.filters.saveable import saveable
 from implicitda.filters.tuning.part import Part, Share
-from implicitda.models.arrays import Array
+from implicitda.models.arrays import Array, unit_rows
 
 
 @saveable
@@ -54,16 +54,12 @@ class Advection(Part):
         if geometry is None or variables is None or geometry.own_distance:
             return travel
         central = variables.rows[np.arange(len(variables.rows)), variables.weights.argmax(axis=1)]
-        first, second = _normalised(start[central]), _normalised(response[nearby.rows])
+        first, second = unit_rows(start[central]), unit_rows(response[nearby.rows])
         chance = np.vecdot(first, first)[:, None] * np.vecdot(second, second) / (start.shape[1] - 1)
         weights = (np.vecdot(first[:, None], second) ** 2 - chance) * nearby.weights**2
-        offsets = places[nearby.rows] - geometry.positions[central, None]
+        offsets = np.nan_to_num(places[nearby.rows] - geometry.positions[central, None])
         turns = offsets / np.where(geometry.periods > 0, geometry.periods, np.inf)
         offsets -= geometry.periods * np.rint(turns)
         kept = 1 - self.forgetting
         moved = kept * travel.offsets + np.tensordot(weights, offsets, 2)
         return Travel(moved, kept * travel.steps + steps * float(weights.sum()))
-
-
-def _normalised(rows: Array) -> Array:
-    return np.asarray(rows / np.maximum(np.linalg.norm(rows, axis=-1, keepdims=True), 1e-150))

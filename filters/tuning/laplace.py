@@ -36,6 +36,7 @@ class LaplaceFit(NamedTuple):
     at the minimum. `shrinkage()` `(n, m)` is the last state's deviation before the data over that
     after. If the window wants links, `departures` `(n, m)` say how far the data moved the starts,
     and `joint` has the rows at the start and at each time, all in the same coordinates.
+    `errors` say how far each Gaussian is from the posterior, where draws have measured that.
     """
 
     centres: Array
@@ -47,12 +48,13 @@ class LaplaceFit(NamedTuple):
     departures: Array
     joint: list[Array]
     iterations: Array
+    errors: Array
 
     @classmethod
     def joined(cls, fits: Sequence["LaplaceFit"]) -> "LaplaceFit":
         """The problems of all `fits`, in order."""
         centres, factors, evidence, misfits, responses, *rest = zip(*fits, strict=True)
-        shrinkage, departures, joint, iterations = rest
+        shrinkage, departures, joint, iterations, errors = rest
         return cls(
             np.concatenate(centres, axis=1),
             list(map(stacked, zip(*factors, strict=True))),
@@ -63,6 +65,7 @@ class LaplaceFit(NamedTuple):
             np.concatenate(departures),
             list(map(stacked, zip(*joint, strict=True))),
             np.concatenate(iterations),
+            np.concatenate(errors),
         )
 
     def links(
@@ -96,22 +99,24 @@ class Laplace:
         may_leap = self.may_leap and not is_linear
         return Quadratic.by_leaping(cost, self.tolerance) if may_leap else None
 
+    def minima(self, cost: Cost, is_linear: bool) -> Quadratic:
+        if is_linear:
+            found = gauss_newton(cost, self.tolerance, self.max_iterations, sketch=False)
+            return Quadratic.near(cost, found)
+        cost = cost.with_rough_curvature() if self.is_quick else cost
+        return Quadratic.near(cost, self.minimise(cost))
+
     def fit(
         self, cost: Cost, is_linear: bool, rng: np.random.Generator, local: Quadratic | None
     ) -> LaplaceFit:
-        """`local` is what `leap` gave."""
+        """`local` has the minima, if they are known."""
         parts = blocks(len(cost.starts), cost.window, cost.size * len(cost.window.offsets))
         if len(parts) > 1:
             problems = (cost.take(np.arange(len(cost.starts))[each]) for each in parts)
             fits = (self.fit(each, is_linear, rng, None) for each in problems)
             # Or each block's derivatives would be held to the end.
             return LaplaceFit.joined([e._replace(shrinkage=e.shrinkage().copy) for e in fits])
-        if is_linear:
-            found = gauss_newton(cost, self.tolerance, self.max_iterations, sketch=False)
-            local = Quadratic.near(cost, found)
-        elif local is None:
-            cost = cost.with_rough_curvature() if self.is_quick else cost
-            local = Quadratic.near(cost, self.minimise(cost))
+        local = local or self.minima(cost, is_linear)
         correction = None if is_linear else self.second_order
         fit = laplace_fit(cost, local, correction, not cost.window.observed, rng)
         fit.factors[:] = [self.shortened(e, is_linear, local.is_nearly_exact) for e in fit.factors]
@@ -143,9 +148,9 @@ def laplace_fit(
     at, curvature, step, sensitivities = local.at, local.curvature, local.step, local.sensitivities
     log_evidence = cost.window.log_normaliser + curvature.log_det_root - at.value + local.gain
     if correction and cost.size and cost.window.length:
-        centres, factors = correction.apply(cost, local, is_free, rng)
+        centres, factors, errors = correction.apply(cost, local, is_free, rng)
     else:
-        centres = cost.observed_states(at)
+        centres, errors = cost.observed_states(at), np.zeros(len(step))
         for centre, sensitivity in zip(centres, sensitivities, strict=True):
             centre += (step[:, None] @ sensitivity)[:, 0]
         factors = [curvature.root_of_rows(sensitivity) for sensitivity in sensitivities]
@@ -161,5 +166,5 @@ def laplace_fit(
         departures, sensitivity = cost.origin(at.unknowns + step)
         extra = ((0, 0), (0, factors[0].shape[1] - cost.size), (0, 0))
         joint = [np.pad(curvature.root_of_rows(sensitivity), extra), *factors]
-    rest = shrinkage, departures, joint, local.iterations
+    rest = shrinkage, departures, joint, local.iterations, errors
     return LaplaceFit(centres, factors, log_evidence, misfits, responses, *rest)

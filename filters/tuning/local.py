@@ -86,17 +86,11 @@ class Relaxation(Part):
     def confidence(self, exponent: float) -> float:
         return float(np.exp(-self.trust * min(exponent, 0)))
 
-    def factors(
-        self, exponent: float, forecast: Forecast, members: Array, anomalies: Array
-    ) -> Array | float:
-        """From `members` `(N, m)` before the analysis, and `anomalies` `(m, N)` after it."""
+    def factors(self, exponent: float, forecast: Forecast, ratios: Array) -> Array:
+        """From each variable's spread before the analysis over that after."""
         if forecast.variances.sum() > forecast.misfit @ forecast.misfit:
             exponent = min(exponent, self.safe)
-        if exponent <= 0:
-            return 1.0
-        before, after = members.var(axis=0), np.vecdot(anomalies, anomalies) / len(members)
-        ratios = np.divide(before, after, out=np.ones(len(after)), where=after > 0)
-        return np.asarray(np.maximum(ratios, 1.0) ** (exponent / 2))
+        return np.asarray(np.maximum(ratios, 1.0) ** max(exponent, 0))
 
     def learn(self, exponent: float, forecast: Forecast) -> float:
         spread = forecast.variances

@@ -68,6 +68,13 @@ class Restart(Part):
             evidence,
         )
 
+    def climatological(self, belief: Belief, climate: Climate) -> Belief:
+        """For a run that cannot go on from `belief`, of which only the certain variables stay."""
+        is_open = climate.is_uncertain.astype(bool)
+        rows = np.diag(np.sqrt(climate.variance))[is_open]
+        mean = np.where(is_open, climate.mean, belief.mean)
+        return Belief.equally_weighted(mean[None], rows[None])
+
     def apply(
         self,
         window: Window,

@@ -9,7 +9,7 @@ from implicitda.filters.base import Count, Positive
 from implicitda.filters.belief import Belief
 from implicitda.filters.numerics.components import ChildCost, Children, merge, split
 from implicitda.filters.numerics.cost import Cost
-from implicitda.filters.numerics.linearity import missed_by_a_line
+from implicitda.filters.numerics.linearity import Probe
 from implicitda.filters.numerics.resampling import systematic
 from implicitda.filters.tuning.part import AtLeastZero, Part, Share
 from implicitda.models.arrays import Array
@@ -51,13 +51,14 @@ class Splitting(Part):
         particles: int,
         always: bool,
         is_linear: bool,
+        probe: Probe | None,
         rng: np.random.Generator,
     ) -> tuple[Cost, Array]:
         """F for the children, and their weights. Parents share the particles out by weight."""
         count, offset = len(parents.weights), rng.random()
         chosen = list(range(count * always))
         if whole.size and particles > 1 and not (is_linear or always):
-            missed = missed_by_a_line(whole, self.probes, rng)
+            missed = (probe or Probe.of(whole, self.probes, rng)).shares()
             chosen = [i for i, e in enumerate(missed) if e > self.threshold / (particles * count)]
         if not chosen:
             return whole, parents.weights

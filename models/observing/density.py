@@ -15,6 +15,8 @@ _STEP = 1e-4
 _BLOCK_NUMBERS = 4_000_000
 # Where the density has a slope and no curvature, this share of the slope's square stands in.
 _LEAST_CURVATURE = 0.01
+# A curvature counts as none if a Newton step by it would be so many times the variables' size.
+_LONGEST_STEP = 10.0
 
 
 class OwnDensity(Likelihood):
@@ -68,7 +70,8 @@ class OwnDensity(Likelihood):
         hessian[~is_sound], gradient[~is_sound] = 0.0, 0.0
         values, vectors = np.linalg.eigh(hessian)
         slopes = (gradient[:, None] @ vectors)[:, 0]
-        roots = np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE * slopes**2 + 1e-200))
+        least = _LEAST_CURVATURE * slopes**2 * (_LONGEST_STEP * np.abs(values) < np.abs(slopes))
+        roots = np.sqrt(np.maximum(np.abs(values), least + 1e-200))
         residual = (vectors @ (slopes / roots)[..., None])[..., 0]
         return residual, (vectors * roots[:, None]) @ vectors.mT / units[..., None]
 

@@ -14,6 +14,9 @@ import numpy as np
 from implicitda.models.arrays import Array
 from implicitda.models.errors import require
 from implicitda.models.observing.likelihood import Likelihood
+from implicitda.models.observing.scale_mixture import ScaleMixture
+from implicitda.models.observing.whitening import LinearObservation, Whitening
+from implicitda.models.records import changed
 
 _SMALLEST_RATE = 1e-8
 
@@ -28,6 +31,7 @@ class Distribution(Protocol):
 
 class _Weighted(Likelihood):
     is_gaussian = False
+    _flattening = 1.0
 
     def __init__(self, *given: Any) -> None:
         super().__init__(*given)
@@ -42,10 +46,10 @@ class _Weighted(Likelihood):
 
     def residual(self, states: Array) -> Array:
         differences = self._whitened(states)
-        return np.asarray(np.sqrt(self._weights(differences)) * differences)
+        return np.asarray(np.sqrt(self._weights(differences) / self._flattening) * differences)
 
     def tangent(self, states: Array, directions: Array) -> Array:
-        weights = self._weights(self._whitened(states))
+        weights = self._weights(self._whitened(states)) * self._flattening
         return np.asarray(np.sqrt(weights)[:, None] * super().tangent(states, directions))
 
     def log_density(self, states: Array) -> Array:
@@ -55,8 +59,39 @@ class _Weighted(Likelihood):
     def surprise(self, states: Array) -> Array:
         return self._whitened(states)
 
+    def _gaussian(
+        self, moves: Array, variances: Array, spreads: Array, misfits: Array
+    ) -> Likelihood:
+        """With the present values moved and these variances, both in units of the errors' scales.
+
+        Its normaliser takes off the density that it gives each of the forecast's `misfits` alone.
+        """
+        values, covariance = self._values.copy(), np.ones(len(self.present))
+        values[self.present] += moves * self._whiten.root
+        covariance[self.present] = variances * self._whiten.root**2
+        observe = self._sensor.observe
+        linear = observe if isinstance(observe, LinearObservation) else None
+        whitening = Whitening(covariance, self.present, linear)
+        found, total = (
+            Likelihood(self._sensor, values, self._moment, whitening),
+            spreads + variances,
+        )
+        found.log_normaliser += float((np.log(2 * pi * total) + misfits**2 / total).sum()) / 2
+        return found
+
 
 class _HeavyTailed(_Weighted):
+    _mixture: ScaleMixture
+
+    def as_gaussian(self, members: Array) -> Likelihood:
+        plain = Likelihood(self._sensor, self._values, self._moment, self._whiten)
+        residuals = plain.ensemble_residuals(members)
+        misfits, spreads = residuals.mean(axis=0), residuals.var(axis=0, ddof=1)
+        tamed, variances, log_densities = self._mixture.stand_in(misfits, spreads)
+        found = self._gaussian(misfits - tamed, variances, spreads, tamed)
+        found.log_normaliser += float(log_densities.sum())
+        return found
+
     @abstractmethod
     def _tail(self, sizes: Array) -> Array:
         """The chance of an error above `sizes`."""
@@ -87,8 +122,11 @@ class _StudentLikelihood(_HeavyTailed):
         from scipy.special import betaln
 
         super().__init__(*given)
-        self._degrees = degrees
+        self._degrees, self._mixture = degrees, ScaleMixture.student(degrees)
         self.log_normaliser -= self.size * float(betaln(0.5, degrees / 2) + np.log(degrees) / 2)
+
+    def calibrated(self) -> Likelihood:
+        return changed(self, _flattening=(self._degrees + 1) / (self._degrees + 3))
 
     def _weights(self, differences: Array) -> Array:
         return (self._degrees + 1) / (self._degrees + differences**2)
@@ -116,6 +154,7 @@ class _LaplaceLikelihood(_HeavyTailed):
     """The corner has no curvature to shape a proposal by, so minimisers see a parabola there."""
 
     _CORNER = 2.0  # which gives that parabola the distribution's own variance
+    _mixture = ScaleMixture.laplace()
     _LOG_AREA = log(2 * sqrt(pi) * erf(1) / e + 2 / e**2)
 
     def misfit(self, states: Array) -> Array:
@@ -167,6 +206,22 @@ class _PoissonLikelihood(_Weighted):
         """Roots have the same spread at every rate."""
         rates = np.maximum(self._rates(states), 0.0)
         return np.asarray(2 * (np.sqrt(rates + 1 / 4) - np.sqrt(self._counts + 3 / 8)))
+
+    def as_gaussian(self, members: Array) -> Likelihood:
+        """With the mean rate as its variance, which gives the best update that is linear.
+
+        The likelihood is the negative binomial of a rate with a gamma distribution.
+        """
+        from scipy.stats import nbinom
+
+        rates = self._rates(members)
+        means, spreads = rates.mean(axis=0), rates.var(axis=0, ddof=1)
+        rate = np.maximum(rates, 0.0).mean(axis=0) + _SMALLEST_RATE
+        excess = np.maximum(spreads, 1e-7 * rate)
+        logs = nbinom.logpmf(self._counts, rate**2 / excess, rate / (rate + excess))
+        found = self._gaussian(np.zeros(self.size), rate, spreads, means - self._counts)
+        found.log_normaliser += float(logs.sum())
+        return found
 
     def log_density(self, states: Array) -> Array:
         return np.asarray(self.log_normaliser + self._log_terms(self._rates(states)).sum(axis=1))

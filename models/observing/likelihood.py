@@ -49,6 +49,18 @@ class Likelihood:
         middle = np.nan_to_num(np.nanmedian(apart, axis=0))
         return self._whiten(self._wrapped(centre + middle - self._values) + apart - middle)
 
+    def as_gaussian(self, members: Array) -> "Likelihood":
+        """The Gaussian errors under which a Kalman update of `members` is most nearly right."""
+        return self
+
+    def calibrated(self) -> "Likelihood":
+        """With the same slope, and a curvature that is on average the Fisher information."""
+        return self
+
+    def in_place(self, residuals: Array) -> Array:
+        """The same whitened residuals, turned so that each belongs to its own observation."""
+        return self._whiten.symmetric(residuals)
+
     def log_density(self, states: Array) -> Array:
         return self.log_density_of(self.residual(states))
 

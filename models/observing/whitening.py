@@ -1,12 +1,16 @@
 """`R^(-1/2)` over the components that are present, and a linear observation seen through it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from implicitda.models.arrays import Array, Indices, Mask, Sparse, is_sparse, times
 from implicitda.models.uncertainty.factoring import sparse_root
+
+_MOST_FOR_DENSE_ROOT = 500
+_HIGHEST_DEGREE = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,3 +86,42 @@ class Whitening:
         if self.inverse_root.ndim == 1:
             return values * self.inverse_root
         return times(values, self.inverse_root)
+
+    def symmetric(self, whitened: Array) -> Array:
+        """`(n, size)` as the symmetric root of the correlations would have whitened it.
+
+        A triangular root depends on the order of the components, which matters to a local analysis.
+        """
+        return whitened if self.root.ndim == 1 else self._turned(whitened)
+
+    @cached_property
+    def _turned(self) -> Callable[[Array], Array]:
+        root: Sparse = self.root / np.sqrt((self.root * self.root).sum(axis=0))
+        if self.size > _MOST_FOR_DENSE_ROOT and is_sparse(root):
+            return partial(_by_polynomial, root, *_inverse_root(root.T @ root))
+        left, _, right = np.linalg.svd(root.toarray() if is_sparse(root) else root)
+        return partial(times, matrix=left @ right)
+
+
+def _inverse_root(correlations: Sparse) -> tuple[Sparse, Array]:
+    """The matrix, mapped so that its spectrum is within [-1, 1], and a Chebyshev series in that."""
+    from scipy.sparse import eye_array
+    from scipy.sparse.linalg import eigsh
+
+    size = correlations.shape[0]
+    [least], _ = eigsh(correlations.tocsc(), 1, sigma=0, v0=np.cos(np.arange(size) ** 2), tol=1e-2)
+    low, high = least / 2, abs(correlations).sum(axis=0).max()
+    degree = min(int(7 * np.sqrt(high / low)), _HIGHEST_DEGREE)
+    series = np.polynomial.Chebyshev.interpolate(lambda x: x**-0.5, degree, [low, high])
+    return (2 * correlations - (high + low) * eye_array(size)) / (high - low), np.array(
+        series.coef, float
+    )
+
+
+def _by_polynomial(root: Sparse, mapped: Sparse, series: Array, whitened: Array) -> Array:
+    """Clenshaw's recurrence."""
+    values = whitened @ root
+    last, before = np.zeros((2, *values.shape))
+    for coefficient in series[:0:-1]:
+        last, before = coefficient * values + 2 * (last @ mapped) - before, last
+    return np.asarray(series[0] * values + last @ mapped - before)

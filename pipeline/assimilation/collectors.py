@@ -23,7 +23,8 @@ from implicitda.pipeline.store.records import read_records, write_records
 # A checkpoint is due after so many seconds, and once it would take a small share of the time.
 _LEAST_SECONDS = 0.5
 _SHARE_FOR_SAVING = 0.05
-_COPIED = ("step", "log_likelihood", "iterations", "lost", "inflation", "restarted", "collapsed")
+_FLAGS = ("restarted", "collapsed", "poor_fit")
+_COPIED = ("step", "log_likelihood", "iterations", "lost", "inflation", *_FLAGS)
 
 
 class Columns(dict[str, NDArray[Any]]):
@@ -39,7 +40,7 @@ class Columns(dict[str, NDArray[Any]]):
         self |= {name: np.ones(rows) for name in ("ess", "inflation")}
         self |= {name: np.zeros(rows) for name in ("log_likelihood", "iterations", "degrees")}
         self |= {name: np.zeros(rows, dtype=np.int64) for name in ("step", "lost")}
-        self |= {name: np.zeros(rows, dtype=bool) for name in ("restarted", "collapsed")}
+        self |= {name: np.zeros(rows, dtype=bool) for name in _FLAGS}
         self["innovation_statistic"] = np.full(rows, np.nan)
         self["innovation"], self["rejected"] = np.full(values, np.nan), np.zeros(values, dtype=bool)
 

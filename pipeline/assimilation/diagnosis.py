@@ -11,19 +11,28 @@ from numpy.typing import NDArray
 from implicitda.filters.base import Filter
 from implicitda.filters.bases.particle import ParticleFilter
 from implicitda.filters.bases.self_tuning import SelfTuning
+from implicitda.filters.belief import Belief
+from implicitda.filters.numerics.dwindling import dwindled_variables
 from implicitda.models.arrays import Array, Indices, Mask
 from implicitda.models.errors import printable
+from implicitda.models.model import Model
 from implicitda.pipeline.assimilation.replicates import Scatter
+from implicitda.pipeline.assimilation.schedule import Schedule
 from implicitda.pipeline.consistency import Episode, wild_values
 from implicitda.pipeline.reading.series import show_time
 
 _LISTED = 5
 _COLLAPSED = 0.01
 _CHANCE = 1e-4
+_RARE = 0.05
 
 
 class CollapseWarning(UserWarning):
     """Nearly all the weight fell on a few particles, so the reported spread is too small."""
+
+
+class ApproximationWarning(UserWarning):
+    """The filter's Gaussians were measured to fit the posterior poorly."""
 
 
 class InconsistencyWarning(UserWarning):
@@ -90,7 +99,30 @@ def diagnose(
     if lost.any():
         yield LostParticlesWarning(
             f"{lost.sum():,} particles blew up and were lost, at time {when(lost > 0)}; the "
-            "estimates rest on the others. Shorten the model's step, or narrow its prior or noise"
+            "estimates rest on the others. Their state or its observation was huge or not finite; "
+            "shorten the model's step, or narrow its prior or noise"
+        )
+
+
+def diagnose_fit(is_poor: Mask, planned: Schedule, filter: Filter) -> Iterator[Warning]:
+    if is_poor.sum() > _RARE * np.isfinite(planned.values).any(axis=1).sum():
+        is_capped = isinstance(getattr(filter, "particles", None), int)
+        yield ApproximationWarning(
+            f"Gaussians fit the posterior poorly at {is_poor.sum()} of {len(is_poor)} times "
+            f"({_listed(map(show_time, planned.times[is_poor]))}), so the estimates and the log "
+            "likelihood may be biased; "
+            + 'set particles = "auto", ' * is_capped
+            + "compare with sir or implicit, or model a skewed variable by its logarithm"
+        )
+
+
+def diagnose_dwindling(model: Model, last: Belief, steps: int) -> Iterator[Warning]:
+    """Resampling only ever loses values of a variable that no noise renews."""
+    if (dwindled := dwindled_variables(model, last, steps)).size:
+        yield CollapseWarning(
+            f"no noise reaches {_listed(printable(model.variables[each]) for each in dwindled)}, "
+            "so resampling has left the particles with only a few values there, and the spread is "
+            "far too small; set jitter = 0.5, give the model noise there, or use implicit-mixture"
         )
 
 
@@ -150,6 +182,8 @@ def _remedies(filter: Filter) -> str:
         more = "more particles" if "particles" in type(filter).model_fields else "implicit-mixture"
         return f"Likely causes: {causes}. Check those first, then try {more}"
     remedy = 'inflation = "auto"' if isinstance(filter, SelfTuning) else "more particles"
+    if isinstance(filter, ParticleFilter) and not filter.jitter:
+        remedy += ", jitter = 0.5 if the model has little or no noise"
     return (
         f"Likely causes: the filter has lost the truth, for which try {remedy}, or "
         f"implicit-mixture at its defaults. Or {causes}"

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from implicitda.filters.bases.particle import ParticleFilter
 from implicitda.filters.belief import DivergenceError
 from implicitda.models.model import Model
 from implicitda.models.observing.whitening import LinearObservation
@@ -15,6 +16,8 @@ from implicitda.pipeline.assimilation.diagnosis import (
     component_names,
     describe_wild,
     diagnose,
+    diagnose_dwindling,
+    diagnose_fit,
     diagnose_scatter,
 )
 from implicitda.pipeline.assimilation.run import Run
@@ -67,6 +70,9 @@ def result_of(
     if planned.inputs is not None:
         result["inputs"] = ("time", "input"), planned.inputs
     doubts = list(diagnose(result, run.filter, sustained, columns["collapsed"], called))
+    doubts += diagnose_fit(columns["poor_fit"], planned, run.filter)
+    if isinstance(run.filter, ParticleFilter) and run.belief:
+        doubts += diagnose_dwindling(run.model, run.belief, int(columns["step"][-1]))
     if planned.scatter:
         doubts += diagnose_scatter(planned.scatter, planned.times)
     return _one_row_a_time(result, planned.steps), doubts

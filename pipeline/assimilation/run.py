@@ -7,6 +7,7 @@ import numpy as np
 
 from implicitda.filters.base import Filter
 from implicitda.filters.baselines.kalman import at_once
+from implicitda.filters.belief import Belief
 from implicitda.filters.loop import Collector, Loop
 from implicitda.filters.smoothing.smoother import Smoother
 from implicitda.filters.stream import Stream, position, resumed
@@ -18,7 +19,7 @@ from implicitda.pipeline.assimilation.schedule import Schedule
 
 @dataclass(eq=False)
 class Run:
-    """The first `resumed` rows of its `columns` come from the checkpoint."""
+    """The first `resumed` rows of its `columns` come from the checkpoint. `belief` is the last."""
 
     model: Model
     filter: Filter
@@ -29,6 +30,7 @@ class Run:
     checkpoint: Checkpoint | None = None
     resumed: int = 0
     columns: Columns = field(init=False)
+    belief: Belief | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         # A mean would hide an outlier.
@@ -68,14 +70,15 @@ class Run:
         rows = planned.rows(model, position(stream), columns.done)
         Loop(stream, collectors, self.smooth).run(rows)
         columns.finish()
+        self.belief = stream.belief
 
     def _started(self) -> Stream:
         columns = self.columns
         if self.checkpoint and (saved := self.checkpoint.load(self.planned)):
             columns.done = self.resumed = saved["done"]
             columns.smoother = saved["smoother"]
-            for name, column in columns.items():
-                column[: self.resumed] = saved["columns"][name]
+            for name in columns.keys() & saved["columns"]:  # an earlier release had fewer
+                columns[name][: self.resumed] = saved["columns"][name]
             return resumed(self.model, self.filter, saved["stream"])
         stream = Stream(self.model, self.filter, self.seed)
         columns.smoother = Smoother(self.lag, stream.belief) if self.smooth else None

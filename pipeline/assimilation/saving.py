@@ -4,6 +4,7 @@ from os import PathLike
 from pathlib import Path
 
 from implicitda.filters.base import Filter
+from implicitda.filters.history import history
 from implicitda.filters.registry import FILTERS
 from implicitda.filters.stream import Stream, resumed, snapshot_of
 from implicitda.models.errors import require
@@ -39,15 +40,18 @@ def load_stream(path: str | PathLike[str], model: Model, filter: Filter | None =
         "model that it was saved with",
     )
     name, options = saved["filter"], saved["options"]
-    if filter is None:
-        built_in = {each.__name__: each for each in FILTERS.values()}
-        require(name in built_in, f"{path} is of your own filter, {name}; pass it as filter")
-        filter = built_in[name](**options)
-    require(
-        type(filter).__name__ == name and type(filter)(**options) == filter,
-        f"{path} was saved with {name} and the options {options}; give that filter",
-    )
-    return resumed(model, filter, saved["stream"])
+    built_in = {each.__name__: each for each in FILTERS.values()}
+    require(filter or name in built_in, f"{path} is of your own filter, {name}; pass it as filter")
+    kind = type(filter) if filter else built_in[name]
+    refusal = f"{path} was saved with {name} and the options {options}; give that filter"
+    require(kind.__name__ == name, refusal)
+    changed = history(kind).first_defaults
+    recorded = kind(**{**changed, **options})
+    if filter is not None:  # a default that has changed since is no disagreement
+        kept = {key: getattr(recorded, key) for key in changed.keys() - filter.model_fields_set}
+        require(filter.model_copy(update=kept) == recorded, refusal)
+        recorded = filter.model_copy(update=kept) if kept else filter
+    return resumed(model, recorded, saved["stream"])
 
 
 def _sizes(model: Model) -> str:

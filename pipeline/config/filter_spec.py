@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from implicitda.filters.base import Filter
-from implicitda.filters.history import History, history
+from implicitda.filters.history import History, history, idle_options
 from implicitda.filters.registry import FILTERS
 from implicitda.filters.tuning.part import part_options
 from implicitda.models.errors import require, unknown
@@ -19,7 +19,7 @@ from implicitda.pipeline.config.values import combinations
 
 @dataclass(frozen=True, eq=False)
 class FilterSpec:
-    """`options` has every option but unset parts, and `given` names those that the user wrote.
+    """`options` has every option that acts, and `given` names those that the user wrote.
 
     `settings` are those that differ from the first release's defaults. They key the random
     numbers, so that the same options give the same results in every release.
@@ -109,9 +109,7 @@ class FilterSpec:
 
 
 def _options(filter: Filter) -> dict[str, Any]:
-    """Less the parts that are left to the short options."""
-    unset = {key for key in part_options(type(filter)) if getattr(filter, key) is None}
-    return filter.model_dump(mode="json", exclude=unset)
+    return filter.model_dump(mode="json", exclude=idle_options(filter))
 
 
 def _settings(filter: Filter) -> dict[str, Any]:
@@ -121,4 +119,4 @@ def _settings(filter: Filter) -> dict[str, Any]:
         settings[key] = options[key]
         if options[key] == first:
             del settings[key]
-    return settings
+    return {key: each for key, each in settings.items() if key not in idle_options(filter)}

@@ -1,0 +1,96 @@
+"""What a local filter's analysis is given, and what it gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from implicitda.filters.innovations.forecast import Forecast
+from implicitda.filters.local.domains import Domains, Nearby
+from implicitda.filters.local.ledger import Ledger, beyond_chance
+from implicitda.filters.local.placeless import FirstStage
+from implicitda.filters.local.segments import Segment
+from implicitda.filters.local.weights import Residuals
+from implicitda.filters.saveable import saveable
+from implicitda.filters.tuning.advection import Travel
+from implicitda.filters.window import Window
+from implicitda.models.arrays import Array, Mask, Sparse
+from implicitda.models.errors import require
+from implicitda.models.parts import observed_positions
+
+
+@saveable
+class LocalState(NamedTuple):
+    """`relaxation` is that part's exponent, and `segments` lie within the lag."""
+
+    relaxation: float
+    is_linear: bool
+    travel: Travel = Travel()
+    segments: tuple[Segment, ...] = ()
+    ledger: Ledger = Ledger()
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """One window's forecast: `members` `(N, m)` at its end, from its `segment`.
+
+    `whitened` gives any members' residuals. `matrix` is the observation's, if its reach counts.
+    """
+
+    window: Window
+    domains: Domains
+    segment: Segment
+    members: Array
+    whitened: Callable[[Array], Array]
+    matrix: Array | Sparse
+    residuals: Residuals
+    state: LocalState
+
+    @property
+    def forecast(self) -> Forecast:
+        present, found = self.window.likelihoods[0].present, self.residuals
+        rows = slice(None) if present.all() else present
+        return Forecast(found.misfit[rows], found.response[rows].T, len(self.members))
+
+    @property
+    def places(self) -> Array:
+        return observed_positions(self.window.model, self.window.start + self.window.length)
+
+    def nearby(self, shift: Array | float = 0.0) -> list[Nearby] | list[None]:
+        return [None] if self.domains.radius is None else self._nearby(shift)
+
+    def is_informed(self) -> Mask:
+        return beyond_chance(self.members, self.residuals.response, self.domains, self.nearby())
+
+    def given_placeless(self, axes: Array) -> tuple["Prediction", Array]:
+        """After the first stage, for the variables with no position; and what is to be added."""
+        segments = self.segment, *self.state.segments
+        stage = FirstStage.of(axes, self.residuals, self._nearby(0.0))
+        along = stage.separated(fields := Segment.stacked(self.members, segments), self.domains)
+        latest, *earlier = Segment.filled(segments, fields[:, 1:])
+        members, state = fields[:, 0].T.copy(), self.state._replace(segments=tuple(earlier))
+        return replace(
+            self, segment=latest, members=members, residuals=stage.rest, state=state
+        ), along
+
+    def _nearby(self, shift: Array | float) -> list[Nearby]:
+        places, present = self.places, self.window.likelihoods[0].present
+        require(
+            not present[len(places) :].any() and len(places) <= len(present),
+            f"observation_positions has {len(places)} rows after step {self.segment.start}; "
+            "give one for each value",
+        )
+        is_whole = len(places) == len(present)
+        return self.domains.near(places, shift, self.matrix if is_whole else None)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """`fields` `(m, any, N)` has the members at the window's end, then those at its start.
+
+    `inflations` are each domain's λ. The segments in `state` are those whose fields follow.
+    """
+
+    fields: Array
+    inflations: list[Array]
+    state: LocalState
+    iterations: int = 0

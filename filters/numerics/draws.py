@@ -1,0 +1,128 @@
+"""Importance sampling of a window, and the way from its weighted draws back to Gaussians.
+
+Free draws come from the prior, and are weighed by the likelihood. Implicit draws come from the
+Laplace approximation at each minimum of F, and are weighed by `exp(-F)` over its density.
+"""
+
+from itertools import pairwise
+from math import log
+from typing import NamedTuple
+
+import numpy as np
+
+from implicitda.filters.belief import Belief
+from implicitda.filters.numerics.cost import Cost
+from implicitda.filters.numerics.curvature import Curvature
+from implicitda.filters.numerics.quadratic import Quadratic
+from implicitda.filters.numerics.resampling import systematic
+from implicitda.filters.window import Window
+from implicitda.models.arrays import Array, squares
+
+# Every second pair of implicit draws is this much wider where the data decide, to cover a skew.
+_WIDER = 2.5
+_DRAWS_A_MINIMUM = 20
+_MOST_NUMBERS = 20_000_000
+
+
+class Draws(NamedTuple):
+    """`path` `(1 + times, n, m)` has the window's start and its observation times.
+
+    The mean of the weights estimates the likelihood. A draw that blew up has NaN for its own.
+    """
+
+    path: Array
+    log_weights: Array
+
+    @classmethod
+    def of(cls, window: Window, path: Array, log_ratios: Array | float = 0.0) -> "Draws":
+        """`log_ratios` are the prior's density over the proposal's."""
+        pairs = zip(window.likelihoods, path[1:], strict=True)
+        logs = log_ratios + sum(each.log_density(states) for each, states in pairs)
+        return cls(path, np.where(np.isfinite(squares(path[-1])), logs, np.nan))
+
+    def joined(self, other: "Draws") -> "Draws":
+        return Draws(np.hstack([self.path, other.path]), np.hstack([self[1], other[1]]))
+
+    @property
+    def effective_size(self) -> float:
+        logs = self.log_weights[np.isfinite(self.log_weights)]
+        weights = np.exp(logs - logs.max(initial=-np.inf))
+        return float(weights.sum() ** 2 / weights.dot(weights)) if len(logs) else 0.0
+
+
+def sampled(belief: Belief, count: int, rng: np.random.Generator) -> Array:
+    """States from a mixture, in opposite pairs around its centres."""
+    assert belief.factors is not None
+    chosen = systematic(belief.weights, -(-count // 2), rng.random())
+    normals = rng.standard_normal((len(chosen), belief.factors.shape[1]))
+    if len(belief.weights) == 1:
+        moves = normals @ belief.factors[0]
+    else:
+        moves = np.einsum("nr,nrm->nm", normals, belief.factors.take(chosen, axis=0))
+    centres = belief.centres.take(chosen, axis=0)
+    return np.vstack([centres + moves, centres - moves])
+
+
+def free_draws(window: Window, belief: Belief, count: int, rng: np.random.Generator) -> Draws:
+    path = [sampled(belief, count, rng)]
+    for first, last in pairwise([0, *window.offsets]):
+        path.append(window.free_run(path[-1], first, last, rng))
+    return Draws.of(window, np.array(path))
+
+
+def implicit_draws(
+    cost: Cost, local: Quadratic, shares: Array, count: int, rng: np.random.Generator
+) -> Draws | None:
+    """Around the minima that the evidence favours. `shares` are the problems' prior weights."""
+    logs = np.log(shares) + local.curvature.log_det_root - local.at.value + local.gain
+    if not (cost.size and np.isfinite(logs).any()):
+        return None
+    odds = np.where(np.isfinite(logs), np.exp(logs - logs[np.isfinite(logs)].max()), 0.0)
+    count = max(min(count, _MOST_NUMBERS // cost.size), _DRAWS_A_MINIMUM)
+    slots = count // _DRAWS_A_MINIMUM
+    rows = np.unique(systematic(odds, slots, rng.random()))
+    chances = np.minimum(slots * odds[rows] / odds.sum(), 1.0)
+    cost, narrow = cost.take(rows), local.curvature.take(rows)
+    wide = Curvature(narrow.left, narrow.rows / _WIDER, narrow.gains / _WIDER**2)
+    normals = rng.standard_normal((2, len(rows), count // len(rows) // 4, cost.size))
+    moves = np.hstack([narrow.root(normals[0]), wide.root(normals[1])])
+    moves = np.hstack([moves, -moves])
+    points = (local.at.unknowns + local.step)[rows, None] + moves
+    proposal = np.logaddexp(_log_density(narrow, moves), _log_density(wide, moves)) - log(2)
+    ratios = np.log(len(rows) * shares[rows] / chances)[:, None] - proposal
+    ratios -= np.vecdot(points, points) / 2
+    path = np.concatenate([cost.starts_at(points)[None], cost.outcomes(points)[0]])
+    return Draws.of(cost.window, path.reshape(len(path), ratios.size, -1), ratios.ravel())
+
+
+def _log_density(curvature: Curvature, moves: Array) -> Array:
+    along = moves @ curvature.rows.mT
+    square = np.vecdot(moves, moves) + np.vecdot(along, along)
+    return np.asarray(-square / 2 - curvature.log_det_root[:, None])
+
+
+def regrouped(
+    points: Belief, count: int, widening: float, shared: float, rng: np.random.Generator
+) -> Belief:
+    """At most `count` Gaussians, each with the moments of the points that are nearest to a seed.
+
+    Each covariance is multiplied by `widening`, and gains the share `shared` of the whole one.
+    """
+    weights, scale = points.weights, np.where(points.std > 0, points.std, 1.0)
+    units = (points.centres - points.mean) / scale
+    seeds = units[np.unique(systematic(weights, count, rng.random()))]
+    groups = (units @ seeds.T - np.vecdot(seeds, seeds) / 2).argmax(axis=1)
+    order = groups.argsort(kind="stable")
+    units, weights, sizes = units.take(order, axis=0), weights[order], np.bincount(groups)
+    sizes = sizes[sizes > 0]
+    firsts = sizes.cumsum() - sizes
+    totals = np.add.reduceat(weights, firsts)
+    within = weights / totals.repeat(sizes)
+    centres = np.add.reduceat(within[:, None] * units, firsts)
+    apart = (units - centres.repeat(sizes, axis=0)) * np.sqrt(within)[:, None]
+    covariances = np.add.reduceat(np.einsum("ni,nj->nij", apart, apart), firsts)
+    covariances *= widening
+    covariances += shared * (units.T * weights) @ units
+    values, axes = np.linalg.eigh(covariances)
+    factors = np.sqrt(np.maximum(values, 0.0))[..., None] * axes.mT * points.std
+    return Belief(points.mean + centres * scale, totals / totals.sum(), factors)

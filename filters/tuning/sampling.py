@@ -1,0 +1,174 @@
+"""When the mixture gives up derivatives for draws, and how it then gets its components.
+
+A derivative misses a share q of the forecast's variance, which a few probes measure. Draws miss
+nothing, but are noisy: N weighted ones resolve d directions to about `3^d / N`. So they pay where q
+is larger than that. In more directions weights fail. There an ensemble's regression still pays if
+the model's nonlinearity, and not the data, sets the spread, as in a region that is never observed.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from implicitda.filters.base import Count, Whole
+from implicitda.filters.belief import Belief, Link
+from implicitda.filters.innovations.forecast import Forecast
+from implicitda.filters.numerics.draws import Draws, free_draws, regrouped
+from implicitda.filters.numerics.resampling import reweigh
+from implicitda.filters.saveable import saveable
+from implicitda.filters.tuning.cycle import Analysis
+from implicitda.filters.tuning.part import AtLeastOne, AtLeastZero, Part
+from implicitda.filters.window import Window
+from implicitda.models.arrays import Array, side_by_side
+from implicitda.models.model import Model
+
+# A covariance in so many variables is poorly known from the draws, whatever its directions.
+_DRAWS_A_VARIABLE = 64
+_MEMBERS_A_VARIABLE = 12
+_FEWEST_MEMBERS = 500
+# Of the draws: the effective size that is asked for, and the least that is of any use.
+_ENOUGH, _FEWEST = 0.1, 0.01
+# The tails of the components may reach a few states at which the model is not defined.
+_STRAYS = 0.01
+_NEGLIGIBLE_WEIGHT = 1e-14
+
+
+@saveable
+class Nonlinearity(NamedTuple):
+    """Means over the latest `windows`: q, and the `directions` in which the belief spreads.
+
+    `excess` `(m,)` is each variable's q, less the share of its variance that the data took.
+    """
+
+    missed: float = 0.0
+    directions: float = 0.0
+    excess: Array | float = 0.0
+    windows: int = 0
+
+
+class Sampling(Part):
+    """Weighs `draws` runs of the model where that pays, and regroups them into many Gaussians.
+
+    A Gaussian stands for `group` effective draws for each variable. Its covariance is multiplied by
+    `widening`, so that the truth stays within reach, but no variable regains more than the share
+    `given_back` of what the data took. Where few draws count, up to `extension` times as many are
+    added. An ensemble is used where nonlinearity adds, on average, the share `excess` more of a
+    variable's variance than the data take. The choice rests on the latest `memory` windows.
+    """
+
+    draws: Annotated[Whole, Field(ge=200)] = 2000
+    group: AtLeastOne = 3.0
+    widening: AtLeastOne = 1.2
+    given_back: AtLeastZero = 0.15
+    extension: AtLeastZero = 4.0
+    excess: AtLeastZero = 0.005
+    memory: Count = 30
+
+    def suits(self, model: Model) -> bool:
+        return _MEMBERS_A_VARIABLE * model.size <= self.draws
+
+    def learn(self, state: Nonlinearity, whole: Belief, missed: float) -> Nonlinearity:
+        assert whole.factors is not None
+        weight, directions = 1 / min(state.windows + 1, self.memory), state.directions
+        if missed * self.draws > 1 or not directions:  # or else draws pay in no direction
+            scaled = whole.factors[0] / (whole.std + 1e-300)
+            gram = scaled.dot(scaled.T)
+            directions = float(gram.trace() ** 2 / max(np.vdot(gram, gram), 1.0))
+        return Nonlinearity(
+            state.missed + weight * (missed - state.missed),
+            state.directions + weight * (directions - state.directions),
+            state.excess,
+            state.windows + 1,
+        )
+
+    def narrowed(
+        self, state: Nonlinearity, missed: Callable[[], Array], shrinkage: Callable[[], Array]
+    ) -> Nonlinearity:
+        """With each variable's q in this window, and how much the data then narrowed it."""
+        if state.missed * _FEWEST_MEMBERS < 1:
+            return state
+        excess = missed() - np.fmin(np.nan_to_num(shrinkage() ** 2 - 1), 10.0)
+        return state._replace(excess=state.excess + (excess - state.excess) / self.memory)
+
+    def weighs(self, state: Nonlinearity, model: Model) -> bool:
+        is_small = _DRAWS_A_VARIABLE * model.size <= self.draws
+        return is_small and state.missed * self.draws > 3**state.directions
+
+    def members(self, state: Nonlinearity, model: Model) -> int:
+        """How many an ensemble should have, or 0 if it would not pay."""
+        if isinstance(state.excess, float) or model.sensor.density is not None:
+            return 0
+        count = min(max(_FEWEST_MEMBERS, _MEMBERS_A_VARIABLE * model.size), self.draws)
+        return count * bool(np.maximum(state.excess, 0).mean() > self.excess)
+
+    def drawn(self, window: Window, belief: Belief, rng: np.random.Generator) -> Draws:
+        draws = free_draws(window, belief, self.draws, rng)
+        lack = _ENOUGH * self.draws / max(draws.effective_size, 1) - 1
+        if 0 < lack < 2 * self.extension:
+            more = self.draws * min(2 * lack, self.extension)
+            return draws.joined(free_draws(window, belief, int(more) + 1, rng))
+        return draws
+
+    def is_enough(self, draws: Draws) -> bool:
+        return draws.effective_size >= _ENOUGH * self.draws / 2
+
+    def is_usable(self, draws: Draws) -> bool:
+        return draws.effective_size >= _FEWEST * self.draws
+
+    def analysis(
+        self,
+        window: Window,
+        before: Belief,
+        free: Draws,
+        draws: Draws,
+        inflation: float,
+        rng: np.random.Generator,
+    ) -> Analysis:
+        """The posterior is that of `draws`, and the forecast that of the `free` ones."""
+        count = len(draws.log_weights)
+        weights, log_likelihood, lost = reweigh(
+            np.full(count, 1 / count), draws.log_weights, window.is_gaussian
+        )
+        [kept] = (weights > _NEGLIGIBLE_WEIGHT).nonzero()
+        starts, *path = draws.path.take(kept, axis=1)
+        weights, widthless = weights[kept], np.zeros((len(kept), 0, window.model.size))
+        beliefs = [Belief(states, weights, widthless) for states in path]
+        origin = Belief(starts - before.mean, weights, widthless)
+        links = Link.chain(origin, beliefs, inflation) if window.wants_links else None
+        ahead = free.path[1:, ~np.isnan(free.log_weights)]
+        prior = Belief.equally_weighted(ahead[-1]) if ahead.size else beliefs[-1]
+        forecast, points = _forecast(window, ahead), beliefs[-1]
+        innovations = forecast.innovations(window)
+        if forecast.misfit.size and not window.is_gaussian:  # for the inflation to learn from
+            tamed = tuple(e.as_gaussian(x) for e, x in zip(window.likelihoods, ahead, strict=True))
+            forecast = _forecast(replace(window, likelihoods=tamed), ahead)
+        estimates = window.estimates(
+            [*beliefs[:-1], self._components(points, prior.std, rng)],
+            log_likelihood,
+            lost=lost * (lost > _STRAYS * count),
+            innovations=innovations,
+            links=links,
+            inflation=inflation,
+        )
+        return Analysis(estimates, forecast, lambda: prior.std / points.std)
+
+    def _components(self, points: Belief, prior: Array, rng: np.random.Generator) -> Belief:
+        size = points.effective_size
+        count = max(int(size / (self.group * points.mean.size)), 1)
+        wide = regrouped(points, count, self.widening, 2 / size, rng)
+        assert wide.factors is not None
+        most = points.std ** (1 - self.given_back) * prior**self.given_back
+        scale = np.fmin(most / wide.std, 1.0)
+        centres = wide.mean + scale * (wide.centres - wide.mean)
+        return Belief(centres, wide.weights, scale * wide.factors)
+
+
+def _forecast(window: Window, ahead: Array) -> Forecast:
+    if window.model.sensor.density is not None or not (ahead.size and window.observed):
+        return Forecast(np.zeros(0), np.zeros((0, 0)))
+    pairs = zip(window.likelihoods, ahead, strict=True)
+    residuals = side_by_side([each.surprise(states) for each, states in pairs])
+    return Forecast.pooled(np.full(len(residuals), 1 / len(residuals)), residuals)
