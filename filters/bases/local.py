@@ -165,7 +165,8 @@ class LocalEnsemble(Filter):
         prior, mean = Belief.equally_weighted(prediction.members), means[:, 0, 0]
         after = np.sqrt(np.vecdot(fields[:, 0], fields[:, 0]) / self.particles)
         ratios = np.divide(prior.std, after, out=np.ones(len(after)), where=after * prior.std > 0)
-        factors = np.full(len(ratios), 1.0 if self.inflation == "auto" else self.inflation)
+        factors: Array = np.ones(len(ratios))
+        fixed = factors * (1.0 if self.inflation == "auto" else self.inflation)
         if relaxation and not state.is_linear:
             factors *= relaxation.factors(state.relaxation, forecast, ratios)
             state = state._replace(relaxation=relaxation.learn(state.relaxation, forecast))
@@ -174,13 +175,16 @@ class LocalEnsemble(Filter):
         if self.edition > 1:
             moved = np.abs(mean - prior.mean) + np.abs(after - prior.std)
             is_untouched = moved <= _ROUNDING * (np.abs(mean) + prior.std)
-            factors[is_untouched] = ratios[is_untouched] = 1.0
-            factors, shifts, ledger = state.ledger.settled(
+            factors[is_untouched] = ratios[is_untouched] = fixed[is_untouched] = 1.0
+            owed = np.where(is_untouched, 1.0, state.ledger.owed)
+            factors, shifts, ledger = state.ledger._replace(owed=owed).settled(
                 ratios, mean - prior.mean, earlier, factors, prediction.is_informed
             )
-            state = state._replace(ledger=ledger)
-        least = (ratios * earlier)[prior.std > 0].min(initial=np.inf)
-        rotation = self._rotate(fields, least, rng)
+            state = state._replace(ledger=ledger._replace(owed=fixed))
+        factors = factors * fixed
+        varies = prior.std > 0
+        narrowed = 0.0 if is_untouched[varies].any() else np.log(ratios * earlier).mean()
+        rotation = self._rotate(fields, narrowed, rng)
         is_untouched &= self.rotate is not True
         fields *= factors[:, None, None]
         fields += means
@@ -190,11 +194,11 @@ class LocalEnsemble(Filter):
         segments = tuple(replace(each, members=each.members + shifts) for each in filled)
         return state._replace(segments=segments), float(factors.mean()), rotation
 
-    def _rotate(self, fields: Array, least: float, rng: np.random.Generator) -> Array | None:
-        """In place. "auto" mixes as much as perturbed observations would the `least` narrowed."""
-        if not self.rotate or (self.rotate == "auto" and not 1 < least < np.inf):
+    def _rotate(self, fields: Array, narrowed: float, rng: np.random.Generator) -> Array | None:
+        """In place. "auto" mixes like perturbed observations that so `narrowed` the log spread."""
+        if not self.rotate or (self.rotate == "auto" and not narrowed > 0):
             return None
-        count, angle = self.particles, np.sqrt(2 * np.log(least))
+        count, angle = self.particles, np.sqrt(2 * max(narrowed, 0))
         rows = fields.reshape(-1, count)
         if not self._radius and len(rows) < count:  # this is then quicker than a matrix
             rows[:] = rotated(rows.T, rng).T if self.rotate is True else turned(rows, angle, rng)

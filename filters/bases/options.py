@@ -19,7 +19,7 @@ _MEANINGS = {
     "split": '"auto" splits into components only where that pays, or "always".',
     "analysis": '"perturbed" observations, or "square-root".',
     "diffuse": "Start with no knowledge of any variable, or of those that are named.",
-    "rotate": 'Mix the members by a random rotation; "auto" only as far as the data change all.',
+    "rotate": 'Mix the members by a random rotation; "auto" slightly, if data reach everything.',
     "resample_below": "Resample when the effective size is below this share of the particles.",
     "jitter": "Move duplicates apart by this multiple of the usual kernel bandwidth.",
     "map": 'From normal draws to samples: "random" or "linear".',

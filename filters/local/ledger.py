@@ -21,10 +21,14 @@ _FALSE_ALARMS = 1e-5
 
 @saveable
 class Ledger(NamedTuple):
-    """Net of inflation: the factor by which the data have narrowed each variable, and its move."""
+    """Net of inflation: the factor by which the data have narrowed each variable, and its move.
+
+    A fixed inflation is granted in full, as the textbook has it, and is `owed` until the next time.
+    """
 
     taken: Array | float = 1.0
     moved: Array | float = 0.0
+    owed: Array | float = 1.0
 
     def settled(
         self,
@@ -38,12 +42,12 @@ class Ledger(NamedTuple):
 
         The analysis divided the spread by `ratios`, its own `earlier` inflation included.
         """
-        taken, moved = self.taken * ratios, self.moved + increments
+        taken, moved = self.taken * ratios / self.owed, self.moved + increments
         if (is_free := taken < wanted).any():
             is_free &= is_informed()
         factors = np.where(is_free, wanted, np.minimum(wanted, taken))
         left = np.clip(taken / factors, 1.0, _MOST_TAKEN)
-        lost, still_lost = 1 - (taken * earlier) ** -2.0, 1 - left**-2.0
+        lost, still_lost = 1 - (taken * earlier * self.owed) ** -2.0, 1 - left**-2.0
         kept = np.sqrt(np.divide(still_lost, lost, out=np.ones(len(lost)), where=lost > still_lost))
         shifts = np.where(is_free, 0.0, (kept - 1) * moved)
         return factors, shifts, Ledger(left, kept * moved)

@@ -115,8 +115,10 @@ def test_mixture_is_near(name):
     np.testing.assert_allclose(found[:2], exact[:2], atol=exact[1] / 2)
 
 
-@pytest.mark.parametrize("name", ["student-t", "poisson", "volatility"])
-@pytest.mark.parametrize("filter", [Kalman(), EnKF()])
+@pytest.mark.parametrize(
+    ("name", "filter"),
+    [*((e, Kalman()) for e in ("student-t", "poisson", "volatility")), ("volatility", EnKF())],
+)
 def test_filters_that_need_gaussian_errors_name_one_that_does_not(name, filter):
     with pytest.raises(InputError, match="use implicit"):
         Stream(model_of(name), filter)

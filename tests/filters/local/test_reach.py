@@ -41,7 +41,7 @@ def test_constants_that_nothing_informs_stay_as_they_were(kind, options):
     first = stream.belief
     *_, last = (each.belief for each in stream.run(rows))
     assert np.abs(last.mean[:20] - truth[-1]).mean() < 0.5
-    assert (last.std[20:] <= first.std[20:] * (1 + 1e-9)).all()
+    assert (last.std[20:] <= first.std[20:] * (options.get("inflation", 1) + 1e-9)).all()
     assert (last.std[20:] > 0.7 * first.std[20:]).all()
     assert np.abs(last.mean - first.mean)[20:].max() < 1
 

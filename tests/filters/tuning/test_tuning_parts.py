@@ -37,14 +37,22 @@ def means(filter):
 
 
 @pytest.mark.parametrize(
-    ("kind", "short"), [(ImplicitMixture, {}), (ImplicitEnsemble, {"particles": 8, "radius": 4})]
+    ("kind", "short"),
+    [(ImplicitMixture, {"particles": 10}), (ImplicitEnsemble, {"particles": 8, "radius": 4})],
 )
 def test_short_options_are_the_default_parts_and_each_can_be_switched_off(kind, short):
-    usual, names = means(kind(**short)), part_options(kind)
+    usual, names = means(kind(**short)), set(part_options(kind)) - {"sampling"}
     spelt_out = {name: getattr(public, PARTS[name].__name__)() for name in names}
     np.testing.assert_array_equal(means(kind(**short, **spelt_out)), usual)
-    for name in set(names) - {"truncation"}:  # so few variables are never truncated
+    for name in names - {"truncation"}:  # so few variables are never truncated
         assert np.abs(means(kind(**short, **{name: False})) - usual).max() > 1e-3, name
+
+
+def test_sampling_follows_particles():
+    usual, ten = means(ImplicitMixture()), means(ImplicitMixture(particles=10))
+    np.testing.assert_array_equal(means(ImplicitMixture(particles=10, sampling=True)), usual)
+    np.testing.assert_array_equal(means(ImplicitMixture(sampling=False)), ten)
+    assert np.abs(usual - ten).max() > 1e-3
 
 
 def test_part_acts_without_auto_and_takes_its_constants():
