@@ -7,21 +7,23 @@ from pathlib import Path
 
 import numpy as np
 from markdown_table import rewrite
-from other_models import growth, lorenz84
+from other_models import growth, land_and_ocean, lorenz84, one_variable
 
 from implicitda.filters.tuning.part import PARTS
 from implicitda.flows import run_study
 from implicitda.pipeline.config.source import read_config
 
 TWINS = 5
-MIXTURE = {"name": "implicit-mixture"}
+DEFAULT = {"name": "implicit-mixture"}
+# Without sampling, which would hide the other parts on a small model.
+MIXTURE = DEFAULT | {"particles": 10}
 GAUSSIAN_PARTS = ["second_order", "adaptive_inflation", "restart", "splitting", "truncation"]
 LOCAL_PARTS = ["finite_size", "relaxation", "localisation", "rotate"]
 ITERATING_PARTS = [*LOCAL_PARTS, "advection", "trust_region"]
 # The radius is the user's. The others only act in forecasts, or on nearly linear large windows.
 LEFT_ALONE = {"radius", "few_pairs", "forecast_pairs", "dropped_if_linear"}
 # These are ratios, whose excess over 1 is halved or doubled.
-ABOVE_ONE = {"ratio"}
+ABOVE_ONE = {"ratio", "widening"}
 
 
 def local(name, particles, radius):
@@ -39,6 +41,13 @@ SET_UPS = {
         "Lorenz-84": ((lorenz84, 10), 150, MIXTURE),
         "growth model": ((growth, 1), 150, MIXTURE),
     },
+    "sampling": {
+        "lorenz63": ("lorenz63", 210, DEFAULT),
+        "one variable": ((one_variable, 12), 300, DEFAULT),
+        "Lorenz-84": ((lorenz84, 10), 150, DEFAULT),
+        "growth model": ((growth, 1), 150, DEFAULT),
+        "half unseen": ((land_and_ocean, 2), 300, DEFAULT),
+    },
     "local": {
         "lorenz96": ("lorenz96", 450, local("letkf", 7, 7.3)),
         "kuramoto-sivashinsky": ("kuramoto-sivashinsky", 300, local("letkf", 6, 25)),
@@ -51,12 +60,13 @@ SET_UPS = {
 def changes(filter):
     """By the table's row and column. The first changes only the filter's random numbers."""
     kinds = {"implicit-mixture": GAUSSIAN_PARTS, "letkf": LOCAL_PARTS}
-    parts = kinds.get(filter["name"], ITERATING_PARTS)
+    parts = ["sampling"] if filter == DEFAULT else kinds.get(filter["name"], ITERATING_PARTS)
     found = {("other random numbers", 0): {parts[0]: True}}
     for part in parts:
         found[f"**`{part}`** off", 0] = {part: False}
         for name, field in PARTS[part].model_fields.items() if part in PARTS else ():
-            for column, factor in enumerate([] if name in LEFT_ALONE else [0.5, 2], 1):
+            is_choice = name not in LEFT_ALONE and not isinstance(field.default, bool)
+            for column, factor in enumerate([0.5, 2] * is_choice, 1):
                 base = int(name in ABOVE_ONE)
                 value = type(field.default)(base + factor * (field.default - base))
                 found[f"`{name}` = {field.default:g}, of `{part}`", column] = {part: {name: value}}

@@ -39,6 +39,7 @@ from implicitda.filters.tuning.splitting import Splitting
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
+from implicitda.models.records import changed
 
 _GAUSSIANS = 10
 # In log density, between F and its quadratic, for each direction that the data decide.
@@ -89,18 +90,21 @@ class ImplicitMixture(GaussianMinimising):
         cost = Cost(window, whole.centres, self.background(window, whole))
         if not cost.size:
             return self._minimised(window, belief, False, None, rng)
-        probe = Probe.of(cost, splitting.probes, rng)
         state = belief.carried if isinstance(belief.carried, Nonlinearity) else Nonlinearity()
+        if whole is belief and self.split == "auto" and sampling.is_negligible(state):
+            laplace = changed(self._laplace, second_order=None)
+            fit = laplace.fit(cost, False, rng, laplace.leap(cost, False))
+            found = self._fitted(cost, belief, belief.weights, fit)
+            return _carrying(found, Nonlinearity(*state[:3], state.windows + 1))
+        probe = Probe.of(cost, splitting.probes, rng)
         state = sampling.learn(state, whole, probe.overall())
         if sampling.weighs(state, window.model):
-            found = self._weighed(sampling, window, belief, rng)
+            found = self._weighed(sampling.sized(state), window, belief, rng)
         elif len(window.offsets) == 1 and (count := sampling.members(state, window.model)):
             found = self._regressed(count, window, belief, rng)
         else:
             found = self._minimised(window, belief, False, (cost, probe), rng)
-        state = sampling.narrowed(state, probe.by_variable, found.shrinkage)
-        vars(found.estimates[-1].belief)["carried"] = state
-        return found
+        return _carrying(found, sampling.narrowed(state, probe.by_variable, found.shrinkage))
 
     def _minimised(
         self,
@@ -206,3 +210,8 @@ class ImplicitMixture(GaussianMinimising):
     def work(self, model: Model, gap: int) -> tuple[float, float]:
         states, calls = super().work(model, gap)
         return states * (self._gaussians if self.split == "always" else 1), calls
+
+
+def _carrying(found: Analysis, state: Nonlinearity) -> Analysis:
+    vars(found.estimates[-1].belief)["carried"] = state  # it is still ours alone
+    return found

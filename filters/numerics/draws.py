@@ -4,7 +4,7 @@ Free draws come from the prior, and are weighed by the likelihood. Implicit draw
 Laplace approximation at each minimum of F, and are weighed by `exp(-F)` over its density.
 """
 
-from itertools import pairwise
+from itertools import combinations_with_replacement, pairwise
 from math import log
 from typing import NamedTuple
 
@@ -14,9 +14,9 @@ from implicitda.filters.belief import Belief
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.curvature import Curvature
 from implicitda.filters.numerics.quadratic import Quadratic
-from implicitda.filters.numerics.resampling import systematic
+from implicitda.filters.numerics.resampling import survivors, systematic
 from implicitda.filters.window import Window
-from implicitda.models.arrays import Array, squares
+from implicitda.models.arrays import Array, Indices, squares
 
 # Every second pair of implicit draws is this much wider where the data decide, to cover a skew.
 _WIDER = 2.5
@@ -109,20 +109,27 @@ def regrouped(
     Each covariance is multiplied by `widening`, and gains the share `shared` of the whole one.
     """
     weights, scale = points.weights, np.where(points.std > 0, points.std, 1.0)
-    units = (points.centres - points.mean) / scale
-    seeds = units[np.unique(systematic(weights, count, rng.random()))]
-    groups = (units @ seeds.T - np.vecdot(seeds, seeds) / 2).argmax(axis=1)
-    order = groups.argsort(kind="stable")
-    units, weights, sizes = units.take(order, axis=0), weights[order], np.bincount(groups)
-    sizes = sizes[sizes > 0]
-    firsts = sizes.cumsum() - sizes
-    totals = np.add.reduceat(weights, firsts)
-    within = weights / totals.repeat(sizes)
-    centres = np.add.reduceat(within[:, None] * units, firsts)
-    apart = (units - centres.repeat(sizes, axis=0)) * np.sqrt(within)[:, None]
-    covariances = np.add.reduceat(np.einsum("ni,nj->nij", apart, apart), firsts)
-    covariances *= widening
-    covariances += shared * (units.T * weights) @ units
+    units = np.ascontiguousarray(points.centres.T) - points.mean[:, None]
+    units /= scale[:, None]
+    groups = _nearest(units, survivors(weights, count, rng.random())[0])
+    groups = (np.bincount(groups) > 0).cumsum()[groups] - 1
+    totals = np.bincount(groups, weights)
+    within = weights / totals[groups]
+    centres = np.array([np.bincount(groups, each) for each in within * units])
+    apart = (units - centres.take(groups, axis=1)) * np.sqrt(widening * within)
+    # Only the lower triangles are read.
+    covariances = np.tile(shared * (units * weights) @ units.T, (len(totals), 1, 1))
+    for row, column in combinations_with_replacement(range(len(units)), 2):
+        covariances[:, column, row] += np.bincount(groups, apart[row] * apart[column])
     values, axes = np.linalg.eigh(covariances)
     factors = np.sqrt(np.maximum(values, 0.0))[..., None] * axes.mT * points.std
-    return Belief(points.mean + centres * scale, totals / totals.sum(), factors)
+    return Belief(points.mean + centres.T * scale, totals / totals.sum(), factors)
+
+
+def _nearest(columns: Array, seeds: Indices) -> Indices:
+    """For each of `columns`, which of those that are `seeds`. Single precision is twice as fast."""
+    lifted = np.ones((len(columns) + 1, columns.shape[1]), np.float32)
+    lifted[:-1] = columns
+    chosen = lifted[:, seeds]
+    chosen[-1] = -(chosen[:-1] ** 2).sum(axis=0) / 2
+    return np.asarray((lifted.T @ chosen).argmax(axis=1))

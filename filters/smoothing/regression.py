@@ -42,12 +42,14 @@ class Regression:
     def of(cls, link: Link, before: Belief, after: Belief) -> "Regression":
         """`before` and `after` are the two estimates, as the filter carried them on."""
         shift, rows, later = link.earlier.mean, link.earlier.factor(), link.later.factor()
+        # The rounding of a certain variable, such as a clock, would pass for a perfect predictor.
+        varies = link.later.std > _LEAST_WIDTH * np.abs(link.later.mean)
         if link.later.flat is not None and len(link.later.flat):
             return cls._diffuse(link)
-        if np.allclose(link.later.std, after.std, _UNCHANGED, 0):
-            reading, gain, rest = _least_squares(rows, later)
+        if np.allclose(link.later.std[varies], after.std[varies], _UNCHANGED, 0):
+            reading, gain, rest = _least_squares(rows, later * varies)
         else:
-            reading = coordinates_of(after.factor())
+            reading = coordinates_of(after.factor() * varies)
             left, correlations, right = np.linalg.svd(later @ reading, full_matrices=False)
             correlations = np.minimum(correlations, 1.0)[:, None]
             shared = left.T @ rows

@@ -34,6 +34,8 @@ _ENOUGH, _FEWEST = 0.1, 0.01
 # The tails of the components may reach a few states at which the model is not defined.
 _STRAYS = 0.01
 _NEGLIGIBLE_WEIGHT = 1e-14
+_PROBE_EVERY, _NEGLIGIBLE = 4, 1e-5
+_DIRECTIONS_FOR_ALL = 2.0
 
 
 @saveable
@@ -50,7 +52,7 @@ class Nonlinearity(NamedTuple):
 
 
 class Sampling(Part):
-    """Weighs `draws` runs of the model where that pays, and regroups them into many Gaussians.
+    """Weighs up to `draws` runs of the model where that pays, and regroups them into Gaussians.
 
     A Gaussian stands for `group` effective draws for each variable. Its covariance is multiplied by
     `widening`, so that the truth stays within reach, but no variable regains more than the share
@@ -69,6 +71,16 @@ class Sampling(Part):
 
     def suits(self, model: Model) -> bool:
         return _MEMBERS_A_VARIABLE * model.size <= self.draws
+
+    def is_negligible(self, state: Nonlinearity) -> bool:
+        """Where the model has been all but linear, most windows need no draws of any kind."""
+        is_due = state.windows < _PROBE_EVERY or not state.windows % _PROBE_EVERY
+        return not is_due and state.missed < _NEGLIGIBLE
+
+    def sized(self, state: Nonlinearity) -> "Sampling":
+        """Few directions need few draws."""
+        share = min(3 ** (state.directions - _DIRECTIONS_FOR_ALL), 1.0)
+        return self.model_copy(update={"draws": int(share * self.draws)})
 
     def learn(self, state: Nonlinearity, whole: Belief, missed: float) -> Nonlinearity:
         assert whole.factors is not None

@@ -70,7 +70,7 @@ class SecondOrder(Part):
             centre += shift[:, 0]
             counted = [1.0] if is_free else [self.weight * e for e in _noise_like(axes @ spread)]
             even = (even - shift) * np.array([[[(each / count) ** 0.5]] for each in counted])
-            if self.confined and (most_counted := max(counted)) > 1:
+            if self.confined and not local.is_nearly_exact and (most_counted := max(counted)) > 1:
                 taken = deviations(sensitivity) ** 2 - deviations(spread) ** 2
                 left = 1 / np.maximum(counted, 1.0)[:, None] + taken / deviations(even) ** 2
                 even *= np.sqrt(np.fmin(np.fmax(left, 1 / most_counted), 1.0))[:, None]

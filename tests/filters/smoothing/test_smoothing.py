@@ -214,3 +214,18 @@ def test_filter_that_cannot_smooth_says_which_can():
         smoothed(model, Own(), rows)
     with pytest.raises(InputError, match="lag must be a whole number"):
         smoothed(model, Kalman(), rows, -1)
+
+
+@pytest.mark.parametrize("particles", [10, "auto"])
+def test_clock_in_the_state_changes_nothing(particles):
+    model = Model(
+        step=lambda x, t: np.column_stack([np.sin(2 * x[:, 0]) + np.cos(x[:, 1]), x[:, 1] + 1]),
+        noise_covariance=[0.3, 0],
+        initial_mean=[0, 0],
+        initial_covariance=[1, 0],
+        observation_indices=[0],
+        observation_covariance=1,
+    )
+    rows = simulate(model, 100, 1, 0)[1]
+    found = smoothed(model, ImplicitMixture(particles=particles), rows)
+    assert found[:, 1, 0].max() < 0.9  # the forecast alone has at most the root of 0.3 + 0.5
