@@ -78,8 +78,8 @@ class Sampling(Part):
         return not is_due and state.missed < _NEGLIGIBLE
 
     def sized(self, state: Nonlinearity) -> "Sampling":
-        """Few directions need few draws."""
-        share = min(3 ** (state.directions - _DIRECTIONS_FOR_ALL), 1.0)
+        """Few directions need few draws, unless the model bends enough to hide a rare mode."""
+        share = min(3 ** (state.directions - _DIRECTIONS_FOR_ALL) + state.missed, 1.0)
         return self.model_copy(update={"draws": int(share * self.draws)})
 
     def learn(self, state: Nonlinearity, whole: Belief, missed: float) -> Nonlinearity:

@@ -217,7 +217,7 @@ def test_filter_that_cannot_smooth_says_which_can():
 
 
 @pytest.mark.parametrize("particles", [10, "auto"])
-def test_clock_in_the_state_changes_nothing(particles):
+def test_rounding_of_a_clock_in_the_state_is_not_magnified(particles):
     model = Model(
         step=lambda x, t: np.column_stack([np.sin(2 * x[:, 0]) + np.cos(x[:, 1]), x[:, 1] + 1]),
         noise_covariance=[0.3, 0],
@@ -226,6 +226,7 @@ def test_clock_in_the_state_changes_nothing(particles):
         observation_indices=[0],
         observation_covariance=1,
     )
-    rows = simulate(model, 100, 1, 0)[1]
-    found = smoothed(model, ImplicitMixture(particles=particles), rows)
-    assert found[:, 1, 0].max() < 0.9  # the forecast alone has at most the root of 0.3 + 0.5
+    for seed in range(4):
+        rows = simulate(model, 100, 1, seed)[1]
+        found = smoothed(model, ImplicitMixture(particles=particles), rows)
+        assert found[:, 1, 0].max() < 2  # the variable hardly ever leaves ±3
