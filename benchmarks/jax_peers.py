@@ -6,7 +6,6 @@ It answers each line of input with the seconds that one run took, and its log li
 import json
 import sys
 import time
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -32,16 +31,8 @@ def dynamax_run(file):
 
 
 def pypomp_run(file):
-    """It also hands over the record and its covariates, which it ships."""
     import pypomp
 
-    folder = Path(pypomp.__file__).parent / "data/dacca"
-    names = {"deaths": ("dacca", 2), "times": ("covart", 1), "covariates": ("covars", range(1, 10))}
-    tables = {
-        key: np.loadtxt(folder / f"{name}.csv", delimiter=",", skiprows=1, usecols=columns)
-        for key, (name, columns) in names.items()
-    }
-    np.savez(file, **tables)
     model = pypomp.models.dacca()
 
     def run(seed):

@@ -9,8 +9,8 @@ import time
 import warnings
 from contextlib import contextmanager
 
-import cholera
 import numpy as np
+from cholera import dacca, with_jax
 from markdown_table import show
 from peer import peer_command
 
@@ -145,19 +145,22 @@ def small(scratch):
         compare(contenders, targets, 7, ROWS)
 
 
-def epidemic(scratch):
-    with peer("pypomp==1.1.0", scratch / "dacca.npz") as pypomp:
+def epidemic():
+    deaths, gap, model = dacca.deaths(), dacca.STEPS_A_MONTH, dacca.build()
+    with peer("pypomp==1.1.0", "") as pypomp:
         print(f"pypomp's first run, with its compilation: {pypomp(0)[0]:.1f} s\n")
-        deaths, times, covariates = np.load(scratch / "dacca.npz").values()
-        contenders = {"pypomp": pypomp}
-        for name, use_jax in {"sir, jax_model": True, "sir, numpy": False}.items():
-            model = cholera.build(times, covariates, len(deaths), use_jax)
-            contenders[name] = ours(model, SIR(particles=10_000), deaths, cholera.STEPS_A_MONTH)
+        contenders = {
+            "pypomp": pypomp,
+            "sir, jax_model": ours(with_jax(), SIR(particles=10_000), deaths, gap),
+            "sir, numpy": ours(model, SIR(particles=10_000), deaths, gap),
+            "sir, 1,000": ours(model, "sir", deaths, gap),
+            "implicit-mixture": ours(model, "implicit-mixture", deaths, gap),
+        }
         targets = [("sir, jax_model", "pypomp", 1), ("sir, numpy", "pypomp", 1.5)]
-        compare(contenders, targets, 3, len(deaths))
+        compare(contenders, [*targets, ("implicit-mixture", "sir, 1,000", 8)], 3, len(deaths))
 
 
 def main(scratch):
     with warnings.catch_warnings(action="ignore"):
         small(scratch)
-        epidemic(scratch)
+        epidemic()

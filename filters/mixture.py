@@ -95,11 +95,11 @@ class ImplicitMixture(GaussianMinimising):
             laplace = changed(self._laplace, second_order=None)
             fit = laplace.fit(cost, False, rng, laplace.leap(cost, False))
             found = self._fitted(cost, belief, belief.weights, fit)
-            return _carrying(found, Nonlinearity(*state[:3], state.windows + 1))
+            return _carrying(found, Nonlinearity(*state[:-1], state.windows + 1))
         probe = Probe.of(cost, splitting.probes, rng)
         state = sampling.learn(state, whole, probe.overall())
         if sampling.weighs(state, window.model):
-            found = self._weighed(sampling.sized(state), window, belief, rng)
+            found = self._weighed(sampling.sized(state), state, window, belief, rng)
         elif len(window.offsets) == 1 and (count := sampling.members(state, window.model)):
             found = self._regressed(count, window, belief, rng)
         else:
@@ -118,7 +118,12 @@ class ImplicitMixture(GaussianMinimising):
         return self._fitted(cost, belief, shares, self._laplace.fit(cost, is_linear, rng, local))
 
     def _weighed(
-        self, sampling: Sampling, window: Window, belief: Belief, rng: np.random.Generator
+        self,
+        sampling: Sampling,
+        state: Nonlinearity,
+        window: Window,
+        belief: Belief,
+        rng: np.random.Generator,
     ) -> Analysis:
         """By free draws; where the data are too sharp for those, by implicit ones."""
         start = Belief(belief.centres, belief.weights, self.background(window, belief))
@@ -134,7 +139,8 @@ class ImplicitMixture(GaussianMinimising):
                 return self._fitted(
                     cost, belief, shares, self._laplace.fit(cost, False, rng, local)
                 )
-        return sampling.analysis(window, belief, free, best, self._fixed_inflation(window), rng)
+        inflation = self._fixed_inflation(window)
+        return sampling.analysis(window, belief, free, best, state.taken, inflation, rng)
 
     def _regressed(
         self, count: int, window: Window, belief: Belief, rng: np.random.Generator

@@ -22,6 +22,7 @@ from implicitda.models.arrays import Array, Indices, squares
 _WIDER = 2.5
 _DRAWS_A_MINIMUM = 20
 _MOST_NUMBERS = 20_000_000
+_RIDGE = 1e-10
 
 
 class Draws(NamedTuple):
@@ -106,7 +107,8 @@ def regrouped(
 ) -> Belief:
     """At most `count` Gaussians, each with the moments of the points that are nearest to a seed.
 
-    Each covariance is multiplied by `widening`, and gains the share `shared` of the whole one.
+    Each covariance gains the share `shared` of the whole one. It is multiplied by `widening` only
+    in the directions that tell the groups apart; in any other, that would widen the whole belief.
     """
     weights, scale = points.weights, np.where(points.std > 0, points.std, 1.0)
     units = np.ascontiguousarray(points.centres.T) - points.mean[:, None]
@@ -116,11 +118,14 @@ def regrouped(
     totals = np.bincount(groups, weights)
     within = weights / totals[groups]
     centres = np.array([np.bincount(groups, each) for each in within * units])
-    apart = (units - centres.take(groups, axis=1)) * np.sqrt(widening * within)
-    # Only the lower triangles are read.
-    covariances = np.tile(shared * (units * weights) @ units.T, (len(totals), 1, 1))
+    apart = (units - centres.take(groups, axis=1)) * np.sqrt(within)
+    covariances = np.empty((len(totals), len(units), len(units)))
     for row, column in combinations_with_replacement(range(len(units)), 2):
-        covariances[:, column, row] += np.bincount(groups, apart[row] * apart[column])
+        covariances[:, row, column] = np.bincount(groups, apart[row] * apart[column])
+        covariances[:, column, row] = covariances[:, row, column]
+    whole = (units * weights) @ units.T
+    resolved = np.linalg.solve(whole + _RIDGE * np.eye(len(units)), (centres * totals) @ centres.T)
+    covariances += (widening - 1) * resolved.T @ covariances @ resolved + shared * whole
     values, axes = np.linalg.eigh(covariances)
     factors = np.sqrt(np.maximum(values, 0.0))[..., None] * axes.mT * points.std
     return Belief(points.mean + centres.T * scale, totals / totals.sum(), factors)

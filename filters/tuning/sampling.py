@@ -33,21 +33,24 @@ _FEWEST_MEMBERS = 500
 _ENOUGH, _FEWEST = 0.1, 0.01
 # The tails of the components may reach a few states at which the model is not defined.
 _STRAYS = 0.01
-_NEGLIGIBLE_WEIGHT = 1e-14
+_NEGLIGIBLE_WEIGHT, _THINNEST = 1e-14, 1e-2
 _PROBE_EVERY, _NEGLIGIBLE = 4, 1e-5
 _DIRECTIONS_FOR_ALL = 2.0
+_MOST_COUNTED = 3.0
 
 
 @saveable
 class Nonlinearity(NamedTuple):
     """Means over the latest `windows`: q, and the `directions` in which the belief spreads.
 
-    `excess` `(m,)` is each variable's q, less the share of its variance that the data took.
+    `excess` `(m,)` is each variable's q, less the share of its variance that the data took, and
+    `taken` the logarithm of the factor by which they narrowed it.
     """
 
     missed: float = 0.0
     directions: float = 0.0
     excess: Array | float = 0.0
+    taken: Array | float = 0.0
     windows: int = 0
 
 
@@ -56,15 +59,15 @@ class Sampling(Part):
 
     A Gaussian stands for `group` effective draws for each variable. Its covariance is multiplied by
     `widening`, so that the truth stays within reach, but no variable regains more than the share
-    `given_back` of what the data took. Where few draws count, up to `extension` times as many are
+    `given_back` of what the data take. Where few draws count, up to `extension` times as many are
     added. An ensemble is used where nonlinearity adds, on average, the share `excess` more of a
     variable's variance than the data take. The choice rests on the latest `memory` windows.
     """
 
     draws: Annotated[Whole, Field(ge=200)] = 2000
     group: AtLeastOne = 3.0
-    widening: AtLeastOne = 1.2
-    given_back: AtLeastZero = 0.15
+    widening: AtLeastOne = 1.1
+    given_back: AtLeastZero = 0.3
     extension: AtLeastZero = 4.0
     excess: AtLeastZero = 0.005
     memory: Count = 30
@@ -93,6 +96,7 @@ class Sampling(Part):
             state.missed + weight * (missed - state.missed),
             state.directions + weight * (directions - state.directions),
             state.excess,
+            state.taken,
             state.windows + 1,
         )
 
@@ -100,10 +104,13 @@ class Sampling(Part):
         self, state: Nonlinearity, missed: Callable[[], Array], shrinkage: Callable[[], Array]
     ) -> Nonlinearity:
         """With each variable's q in this window, and how much the data then narrowed it."""
-        if state.missed * _FEWEST_MEMBERS < 1:
+        if state.missed * self.draws < 1:
             return state
-        excess = missed() - np.fmin(np.nan_to_num(shrinkage() ** 2 - 1), 10.0)
-        return state._replace(excess=state.excess + (excess - state.excess) / self.memory)
+        ratios = np.clip(np.nan_to_num(shrinkage(), nan=1.0), 1 / _MOST_COUNTED, _MOST_COUNTED)
+        return state._replace(
+            excess=state.excess + (missed() + 1 - ratios**2 - state.excess) / self.memory,
+            taken=state.taken + (np.log(ratios) - state.taken) / min(state.windows, self.memory),
+        )
 
     def weighs(self, state: Nonlinearity, model: Model) -> bool:
         is_small = _DRAWS_A_VARIABLE * model.size <= self.draws
@@ -136,6 +143,7 @@ class Sampling(Part):
         before: Belief,
         free: Draws,
         draws: Draws,
+        taken: Array | float,
         inflation: float,
         rng: np.random.Generator,
     ) -> Analysis:
@@ -158,7 +166,7 @@ class Sampling(Part):
             tamed = tuple(e.as_gaussian(x) for e, x in zip(window.likelihoods, ahead, strict=True))
             forecast = _forecast(replace(window, likelihoods=tamed), ahead)
         estimates = window.estimates(
-            [*beliefs[:-1], self._components(points, prior.std, rng)],
+            [*beliefs[:-1], self._components(points, taken, rng)],
             log_likelihood,
             lost=lost * (lost > _STRAYS * count),
             innovations=innovations,
@@ -167,15 +175,21 @@ class Sampling(Part):
         )
         return Analysis(estimates, forecast, lambda: prior.std / points.std)
 
-    def _components(self, points: Belief, prior: Array, rng: np.random.Generator) -> Belief:
+    def _components(self, points: Belief, taken: Array | float, rng: np.random.Generator) -> Belief:
+        """Where a variable is narrowed again, the others follow by regression, so sums are kept."""
         size = points.effective_size
         count = max(int(size / (self.group * points.mean.size)), 1)
         wide = regrouped(points, count, self.widening, 2 / size, rng)
         assert wide.factors is not None
-        most = points.std ** (1 - self.given_back) * prior**self.given_back
-        scale = np.fmin(most / wide.std, 1.0)
-        centres = wide.mean + scale * (wide.centres - wide.mean)
-        return Belief(centres, wide.weights, scale * wide.factors)
+        scale = points.std * np.exp(self.given_back * taken) / wide.std
+        if not (is_over := scale < 1).any():
+            return wide
+        units = points.std[is_over]
+        rows = points.covariance()[is_over] / units[:, None]
+        slopes = np.linalg.pinv(rows[:, is_over] / units, _THINNEST, hermitian=True) @ rows
+        change = ((scale[is_over] - 1) / units)[:, None] * slopes
+        centres = wide.centres + (wide.centres - wide.mean)[:, is_over] @ change
+        return Belief(centres, wide.weights, wide.factors + wide.factors[..., is_over] @ change)
 
 
 def _forecast(window: Window, ahead: Array) -> Forecast:

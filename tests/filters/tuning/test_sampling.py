@@ -155,6 +155,24 @@ def test_constant_beside_a_chaotic_model_neither_grows_nor_collapses():
     assert abs(last.belief.mean[3]) < 1.5
 
 
+def test_sum_that_the_model_keeps_is_kept():
+    def step(x, time):
+        flow = 0.5 * np.sin(3 * x[:, :1]) - 0.2 * (x[:, :1] - x[:, 1:2])
+        return x + flow * [1, -0.5, -0.5] + 0.1 * (x[:, 2:] - x[:, 1:2]) * [0, 1, -1]
+
+    model = Model(
+        step=step,
+        noise_factor=[0.5, -0.5, 0],
+        initial_mean=[1, 2, 3],
+        observation_indices=[0],
+        observation_covariance=0.5,
+    )
+    *_, last = errors(model, ImplicitMixture(), 2, 50, 0)[1]
+    assert len(last.weights) > 10
+    assert last.mean.sum() == pytest.approx(6, abs=1e-4)
+    assert np.linalg.norm(last.factor().sum(axis=1)) < 1e-4
+
+
 def brittle():
     return Model(
         step=lambda x, t: np.where(np.abs(x) < 20, 0.9 * x + np.sin(x) / 10, np.inf),
