@@ -40,6 +40,14 @@ def studies():
         "lorenz96-gap12": with_other_radii("lorenz96-gap12"),
     }
     found = {name: {**read_config(name).values, "filters": each} for name, each in changes.items()}
+    sparse = {"name": "implicit-ensemble", "particles": 30, "radius": [7, 14], "lag": [2, 8]}
+    found["every fourth"] = {
+        "twins": 10,
+        "steps": 1200,
+        "burn_in": 400,
+        "model": {"name": "lorenz96", "observe_every": 4},
+        "filters": [sparse, {"name": "implicit-mixture"}],
+    }
     filters = [{"name": e, "particles": 40, "radius": 4} for e in ("implicit-ensemble", "letkf")]
     found["noisy"] = {
         "twins": 2,

@@ -147,7 +147,7 @@ class ImplicitMixture(GaussianMinimising):
     ) -> Analysis:
         """Its components are then points, which keep the skew that a Gaussian would lose."""
         assert belief.factors is not None
-        members = sampled(belief, count, rng) if belief.factors.size else belief.centres
+        members = sampled(belief, count, rng)[0] if belief.factors.size else belief.centres
         ensemble = EnKF(particles=len(members), inflation=self.inflation)
         start = Belief.equally_weighted(members + (belief.mean - members.mean(axis=0)))
         found = ensemble._analyse(window, start, False, rng)

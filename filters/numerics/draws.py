@@ -23,26 +23,29 @@ _WIDER = 2.5
 _DRAWS_A_MINIMUM = 20
 _MOST_NUMBERS = 20_000_000
 _RIDGE = 1e-10
+# The power of their weights by which components get draws, and points get seeds.
+_TEMPERING = 2 / 3
 
 
 class Draws(NamedTuple):
     """`path` `(1 + times, n, m)` has the window's start and its observation times.
 
     The mean of the weights estimates the likelihood. A draw that blew up has NaN for its own.
+    `log_ratios` are the weights before the data: the prior's density over the proposal's.
     """
 
     path: Array
     log_weights: Array
+    log_ratios: Array
 
     @classmethod
-    def of(cls, window: Window, path: Array, log_ratios: Array | float = 0.0) -> "Draws":
-        """`log_ratios` are the prior's density over the proposal's."""
+    def of(cls, window: Window, path: Array, log_ratios: Array) -> "Draws":
         pairs = zip(window.likelihoods, path[1:], strict=True)
         logs = log_ratios + sum(each.log_density(states) for each, states in pairs)
-        return cls(path, np.where(np.isfinite(squares(path[-1])), logs, np.nan))
+        return cls(path, np.where(np.isfinite(squares(path[-1])), logs, np.nan), log_ratios)
 
     def joined(self, other: "Draws") -> "Draws":
-        return Draws(np.hstack([self.path, other.path]), np.hstack([self[1], other[1]]))
+        return Draws(*map(np.hstack, zip(self, other, strict=True)))
 
     @property
     def effective_size(self) -> float:
@@ -51,8 +54,8 @@ class Draws(NamedTuple):
         return float(weights.sum() ** 2 / weights.dot(weights)) if len(logs) else 0.0
 
 
-def sampled(belief: Belief, count: int, rng: np.random.Generator) -> Array:
-    """States from a mixture, in opposite pairs around its centres."""
+def sampled(belief: Belief, count: int, rng: np.random.Generator) -> tuple[Array, Indices]:
+    """States from a mixture, in opposite pairs around its centres, and their components."""
     assert belief.factors is not None
     chosen = systematic(belief.weights, -(-count // 2), rng.random())
     normals = rng.standard_normal((len(chosen), belief.factors.shape[1]))
@@ -61,14 +64,17 @@ def sampled(belief: Belief, count: int, rng: np.random.Generator) -> Array:
     else:
         moves = np.einsum("nr,nrm->nm", normals, belief.factors.take(chosen, axis=0))
     centres = belief.centres.take(chosen, axis=0)
-    return np.vstack([centres + moves, centres - moves])
+    return np.vstack([centres + moves, centres - moves]), np.tile(chosen, 2)
 
 
 def free_draws(window: Window, belief: Belief, count: int, rng: np.random.Generator) -> Draws:
-    path = [sampled(belief, count, rng)]
+    """Light components get more than their share, so that the tails stay alive."""
+    odds = belief.weights**_TEMPERING
+    states, chosen = sampled(Belief(belief.centres, odds / odds.sum(), belief.factors), count, rng)
+    path, ratios = [states], np.log(belief.weights * odds.sum() / odds)[chosen]
     for first, last in pairwise([0, *window.offsets]):
         path.append(window.free_run(path[-1], first, last, rng))
-    return Draws.of(window, np.array(path))
+    return Draws.of(window, np.array(path), ratios)
 
 
 def implicit_draws(
@@ -113,7 +119,7 @@ def regrouped(
     weights, scale = points.weights, np.where(points.std > 0, points.std, 1.0)
     units = np.ascontiguousarray(points.centres.T) - points.mean[:, None]
     units /= scale[:, None]
-    groups = _nearest(units, survivors(weights, count, rng.random())[0])
+    groups = _nearest(units, survivors(weights**_TEMPERING, count, rng.random())[0])
     groups = (np.bincount(groups) > 0).cumsum()[groups] - 1
     totals = np.bincount(groups, weights)
     within = weights / totals[groups]

@@ -17,7 +17,7 @@ from implicitda.filters.base import Count, Whole
 from implicitda.filters.belief import Belief, Link
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.numerics.draws import Draws, free_draws, regrouped
-from implicitda.filters.numerics.resampling import reweigh
+from implicitda.filters.numerics.resampling import reweigh, systematic
 from implicitda.filters.saveable import saveable
 from implicitda.filters.tuning.cycle import Analysis
 from implicitda.filters.tuning.part import AtLeastOne, AtLeastZero, Part
@@ -158,13 +158,17 @@ class Sampling(Part):
         beliefs = [Belief(states, weights, widthless) for states in path]
         origin = Belief(starts - before.mean, weights, widthless)
         links = Link.chain(origin, beliefs, inflation) if window.wants_links else None
-        ahead = free.path[1:, ~np.isnan(free.log_weights)]
-        prior = Belief.equally_weighted(ahead[-1]) if ahead.size else beliefs[-1]
-        forecast, points = _forecast(window, ahead), beliefs[-1]
+        [sound] = (~np.isnan(free.log_weights)).nonzero()
+        ahead, odds = free.path[1:].take(sound, axis=1), np.exp(free.log_ratios[sound])
+        prior = Belief(ahead[-1], odds / odds.sum()) if ahead.size else beliefs[-1]
+        forecast, points = _forecast(window, ahead, prior.weights), beliefs[-1]
         innovations = forecast.innovations(window)
         if forecast.misfit.size and not window.is_gaussian:  # for the inflation to learn from
-            tamed = tuple(e.as_gaussian(x) for e, x in zip(window.likelihoods, ahead, strict=True))
-            forecast = _forecast(replace(window, likelihoods=tamed), ahead)
+            members = ahead.take(systematic(prior.weights, len(sound), 0.5), axis=1)
+            tamed = tuple(
+                e.as_gaussian(x) for e, x in zip(window.likelihoods, members, strict=True)
+            )
+            forecast = _forecast(replace(window, likelihoods=tamed), ahead, prior.weights)
         estimates = window.estimates(
             [*beliefs[:-1], self._components(points, taken, rng)],
             log_likelihood,
@@ -192,9 +196,9 @@ class Sampling(Part):
         return Belief(centres, wide.weights, wide.factors + wide.factors[..., is_over] @ change)
 
 
-def _forecast(window: Window, ahead: Array) -> Forecast:
+def _forecast(window: Window, ahead: Array, weights: Array) -> Forecast:
     if window.model.sensor.density is not None or not (ahead.size and window.observed):
         return Forecast(np.zeros(0), np.zeros((0, 0)))
     pairs = zip(window.likelihoods, ahead, strict=True)
     residuals = side_by_side([each.surprise(states) for each, states in pairs])
-    return Forecast.pooled(np.full(len(residuals), 1 / len(residuals)), residuals)
+    return Forecast.pooled(weights, residuals)
