@@ -34,7 +34,6 @@ def local(name, particles, radius):
 SET_UPS = {
     "mixture": {
         "lorenz96": ("lorenz96", 300, MIXTURE),
-        "lorenz96-gap4": ("lorenz96-gap4", 120, MIXTURE),
         "lorenz96-gap8": ("lorenz96-gap8", 90, MIXTURE),
         "lorenz63": ("lorenz63", 210, MIXTURE),
         "kuramoto-sivashinsky": ("kuramoto-sivashinsky", 120, MIXTURE),
@@ -74,7 +73,7 @@ def changes(filter):
 
 
 def ratios(model, cycles, filter, out):
-    """Each change's mean RMSE over the default's, on the same twins. A lost twin counts in full."""
+    """Each change's RMSE, spread / error and time, over the default's. A lost twin counts in full."""
     if isinstance(model, str):
         preset = read_config(model).values
         table, gap = preset["model"], preset["sweep"]["gap"][0]
@@ -86,12 +85,16 @@ def ratios(model, cycles, filter, out):
     study |= {"divergence": 1e6, "model": table, "sweep": {"gap": gap}, "filters": filters}
     results = run_study(study, out, report=False).isel(field=0)
     errors = results["rmse"].where(results["status"] == 1, np.inf).values.mean(axis=1)
-    return dict(zip(tried, errors[1:] / errors[0], strict=True))
+    spreads, seconds = (results[each].values.mean(axis=1) for each in ("spread", "seconds"))
+    found = np.column_stack([errors, spreads / errors, seconds])
+    return dict(zip(tried, found[1:] / found[0], strict=True))
 
 
 def summed_up(by_set_up):
     """The geometric mean, and the set-up that moved most if that was by over a fifth."""
     logs = {name: np.log(each) for name, each in by_set_up.items()}
+    if np.isnan(list(logs.values())).any():
+        return ""
     most = max(logs, key=lambda name: abs(logs[name]))
     if np.isinf(logs[most]):
         return f"blows up on {', '.join(name for name, e in logs.items() if np.isinf(e))}"
@@ -106,5 +109,9 @@ def write(out: Path) -> None:
             for key, ratio in ratios(*set_up, out / family / name).items():
                 found.setdefault(key, {})[name] = ratio
         for (row, column), by_set_up in found.items():
-            rows.setdefault(row, [row, "", "", ""])[1 + column] = summed_up(by_set_up)
-        rewrite("ablation.md", family, ["", "as named", "halved", "doubled"], list(rows.values()))
+            cells = rows.setdefault(row, [row] + [""] * 5)
+            for measure in range(1 if column else 3):
+                place = 3 + column if column else 1 + measure
+                cells[place] = summed_up({name: each[measure] for name, each in by_set_up.items()})
+        header = ["", "RMSE", "spread / error", "time", "RMSE, halved", "RMSE, doubled"]
+        rewrite("ablation.md", family, header, list(rows.values()))

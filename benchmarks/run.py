@@ -3,6 +3,7 @@
 uv run benchmarks/run.py                # speed, linear and scaling, about 10 minutes
 uv run benchmarks/run.py paper kills    # the long ones
 uv run benchmarks/run.py scoreboard     # accuracy; rewrites the tables in docs/scoreboard.md
+uv run benchmarks/run.py ablation       # what each part is worth; rewrites docs/ablation.md
 """
 
 import argparse

@@ -72,8 +72,8 @@ class Model:
     For a large state, any matrix may be one of scipy's sparse ones, `observation_indices` may list
     the variables that are seen, and `initial_samples` may be states `(n, m)` or a function of
     `(rng, count)`. Local filters need `positions`, `(m,)` or `(m, dimensions)`, and for an
-    observation that is a function, `observation_positions`. Distances wrap around any `period`,
-    unless `distance(first, second)` gives them, row by row.
+    observation that is a function, `observation_positions`; NaN means none. Distances wrap around
+    any `period`, unless `distance(first, second)` gives them, row by row.
 
     `tangent` and `adjoint` map `(states (n, m), time, vectors (n, q, m))` to `(n, q, m)`, and
     `observation_jacobian` maps `(states, time)` to `(n, k, m)`. Differences stand in for any that
