@@ -73,7 +73,7 @@ def changes(filter):
 
 
 def ratios(model, cycles, filter, out):
-    """Each change's RMSE, spread / error and time, over the default's. A lost twin counts in full."""
+    """Each change's RMSE, spread / error and time over the default's. A lost twin counts."""
     if isinstance(model, str):
         preset = read_config(model).values
         table, gap = preset["model"], preset["sweep"]["gap"][0]

@@ -71,7 +71,7 @@ def squares() -> Model:
 
 
 def one_variable() -> Model:
-    """De Wiljes, Acevedo and Reich (2017)."""
+    """De Wiljes (2017)."""
     return lorenz63(observed=[0], observation_variance=8)
 
 
