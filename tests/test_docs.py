@@ -42,7 +42,7 @@ def test_readme_commands_on_the_examples(checkout):
         arguments += ["--degree", 3] * ("igrf" in line)
         shown += succeed(*arguments, program=program, cwd=checkout)
     assert "Note: the model has no adjoint" in shown
-    # Large particle filters agree on -3748. Ours is lower by 6, and varies by about 1.
+    # Large particle filters agree on -3748. Ours varies by about 2 with its random numbers.
     assert abs(float(re.search(r"600 months: (\S+)", shown)[1]) + 3748) < 15
     assert (checkout / "results/cholera.png").stat().st_size
     assert re.search(r"^2025 .*\d", shown, re.M)
