@@ -92,7 +92,9 @@ def map_plates(result: xr.Dataset) -> Iterator[Plate]:
         fields = result["field"].to_numpy()
         for number, name in enumerate(list(dict.fromkeys(fields))[:_MOST_FIELDS], 1):
             part = fields == name
-            plane = Plane(*(last[f"position_{each}"].to_numpy()[part] for each in "xy"))
+            plane = Plane.of(*(last[f"position_{each}"].to_numpy()[part] for each in "xy"))
+            if plane is None:
+                continue
             figure, [axes] = plane.figure(1, 2)
             for each, key, label in zip(
                 axes, ("mean", "std"), (name, "standard deviation"), strict=True

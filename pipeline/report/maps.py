@@ -8,15 +8,24 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from implicitda.models.arrays import Array
+from implicitda.models.arrays import Array, Mask
 
 _INCHES = 2.9
 
 
 @dataclass(frozen=True, eq=False)
 class Plane:
+    """The variables that are `placed`, at `x` and `y`."""
+
     x: Array
     y: Array
+    placed: Mask
+
+    @classmethod
+    def of(cls, x: Array, y: Array) -> "Plane | None":
+        """None if no variable has a position."""
+        placed = np.isfinite(x)
+        return cls(x[placed], y[placed], placed) if placed.any() else None
 
     def figure(self, rows: int, columns: int) -> tuple[Figure, Any]:
         shape = float(np.clip((np.ptp(self.y) or 1.0) / (np.ptp(self.x) or 1.0), 0.4, 1.5))
@@ -26,6 +35,7 @@ class Plane:
 
     def draw(self, axes: Sequence[Axes], fields: Sequence[Array], label: str) -> None:
         """On one colour scale, which diverges from zero if the values lie on both sides of it."""
+        fields = [each[self.placed] for each in fields]
         values = np.concatenate(fields)
         low, high = np.nanquantile(values, [0.001, 0.999])
         look: dict[str, Any] = {"cmap": "viridis", "vmin": low, "vmax": high, "rasterized": True}

@@ -42,7 +42,7 @@ def _field_axes(results: Results) -> list[_FieldAxis]:
     for name, label in zip(results.fields, labels, strict=False):
         members, plane = np.flatnonzero(owners == name), None
         if is_flat and len(members) >= _PROFILE_SIZE:
-            plane = Plane(*(results.store.read(f"position_{each}")[members] for each in "xy"))
+            plane = Plane.of(*(results.store.read(f"position_{each}")[members] for each in "xy"))
         is_cut = plane is None and len(members) > _LONGEST_PROFILE
         members = members[:_LONGEST_PROFILE] if is_cut else members
         variables = names[members].tolist()
