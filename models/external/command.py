@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from secrets import token_hex
 
 import numpy as np
 
@@ -78,11 +79,11 @@ class Command:
 
     @contextmanager
     def _folder(self) -> Iterator[Path]:
-        with self._setting_up():
-            if self.scratch:
-                self.scratch.mkdir(parents=True, exist_ok=True)
-            folder = Path(tempfile.mkdtemp(prefix="member-", dir=self.scratch)).resolve()
+        # It is named before it is made, so that a kill in between leaves nothing unwatched.
+        folder = Path(self.scratch or tempfile.gettempdir()).resolve() / f"member-{token_hex(6)}"
         with watched(folder):
+            with self._setting_up():
+                folder.mkdir(0o700, parents=True)
             try:
                 yield folder
             finally:
