@@ -3,17 +3,26 @@
 Each part is switched off in turn, and each constant halved and doubled. It resumes from its folder.
 """
 
+from functools import partial
 from pathlib import Path
+from time import process_time
 
 import numpy as np
+from local import cold_start
 from markdown_table import rewrite
 from other_models import growth, land_and_ocean, lorenz84, one_variable
+from scoreboard import scored, with_interval
 
+from implicitda.filters import LETKF, DivergenceError, ImplicitEnsemble, ImplicitMixture, Stream
 from implicitda.filters.tuning.part import PARTS
 from implicitda.flows import run_study
+from implicitda.models import lorenz96
 from implicitda.pipeline.config.source import read_config
+from implicitda.pipeline.twins.study import load_study
+from implicitda.pipeline.twins.truth import simulate_twin
 
 TWINS = 5
+KS, HARD = "kuramoto-sivashinsky", "lorenz96-hard"
 DEFAULT = {"name": "implicit-mixture"}
 # Without sampling, which would hide the other parts on a small model.
 MIXTURE = DEFAULT | {"particles": 10}
@@ -102,7 +111,58 @@ def summed_up(by_set_up):
     return f"{np.exp(np.mean(list(logs.values()))):.2f}{aside}"
 
 
+def astray(filter, forcing, jump, number):
+    """The RMSE on Lorenz-96 if the truth has this forcing, and once turns by `jump` variables."""
+    twin = simulate_twin(lorenz96(forcing=forcing), 1, number, 400, 1)
+    for each in (twin.states, twin.data):
+        each[130:] = np.roll(each[130:], jump, axis=1)
+    try:
+        estimates = Stream(lorenz96(), filter, number).run(zip(twin.steps, twin.data, strict=True))
+        errors = [each.belief.mean for each in estimates] - twin.states
+    except DivergenceError:
+        return np.inf
+    return np.sqrt((errors[150:] ** 2).mean(axis=1)).mean()
+
+
+def ordinary(preset, cycles, filter, number):
+    study = load_study(read_config(preset))
+    gap = study.sweep["gap"][0]
+    return scored(study.model.build(), filter, gap, gap * cycles, gap * cycles // 3, 20 + number)[0]
+
+
+def where_needed():
+    """Each part that the first tables hardly show, on the trouble that it is there for."""
+    wrong, far = (partial(astray, forcing=f, jump=j) for f, j in ((9, 0), (8, 7)))
+    small, hard = {"particles": 10, "radius": 7.3}, {"particles": 40, "radius": 7}
+    trials = [
+        ("adaptive_inflation", ImplicitMixture, {}, "a forcing that is off by 1", wrong),
+        ("restart", ImplicitMixture, {}, "a jump of the truth", far),
+        ("truncation", ImplicitMixture, {}, "`kuramoto-sivashinsky`", partial(ordinary, KS, 120)),
+        ("relaxation", LETKF, small, "a forcing that is off by 1", wrong),
+        (
+            "advection",
+            ImplicitEnsemble,
+            hard,
+            "`lorenz96-hard`, radius 7",
+            partial(ordinary, HARD, 120),
+        ),
+        ("trust_region", ImplicitEnsemble, {"particles": 20, "radius": 8}, "arctan", cold_start),
+    ]
+    rows = []
+    for part, kind, options, trouble, score in trials:
+        row, seconds = [f"`{part}`", trouble], []
+        for filter in kind(**options), kind(**options, **{part: False}):
+            started = process_time()
+            errors = np.array([score(filter, number=number) for number in range(10)])
+            row.append(with_interval(errors) if np.isfinite(errors).all() else "blows up")
+            seconds.append(process_time() - started)
+        rows.append([*row, f"{seconds[1] / seconds[0]:.2f}"])
+    header = ["part", "set-up", "RMSE with it", "without", "time without / with"]
+    rewrite("ablation.md", "needed", header, rows)
+
+
 def write(out: Path) -> None:
+    where_needed()
     for family, set_ups in SET_UPS.items():
         found, rows = {}, {}
         for name, set_up in set_ups.items():

@@ -14,7 +14,7 @@ from implicitda.filters.belief import DivergenceError, Estimate, Innovation, Obs
 from implicitda.filters.innovations.cusum import THRESHOLD, accumulate
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.smoothing.smoother import Smoothed, Smoother
-from implicitda.filters.window import Window
+from implicitda.filters.window import Window, no_innovations
 from implicitda.models.errors import InputError, require
 from implicitda.models.model import Model
 
@@ -134,8 +134,7 @@ class Stream:
 
     def _innovations(self, window: Window) -> Sequence[Innovation]:
         if not window.observed or self.belief.flat is not None:  # a diffuse belief has no forecast
-            unknown = np.full(self.model.observation_size, np.nan)
-            return [Innovation(unknown, np.nan, 0.0)] * len(window.offsets)
+            return no_innovations(window)
         # Draws of its own leave the filter's random numbers alone.
         rng = np.random.default_rng(window.start)
         return Forecast.sampled(window, self.belief, rng).innovations(window)

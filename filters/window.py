@@ -107,6 +107,11 @@ class Window:
         return found
 
 
+def no_innovations(window: Window) -> list[Innovation]:
+    unknown = np.full(window.model.observation_size, np.nan)
+    return [Innovation(unknown, np.nan, 0.0)] * len(window.offsets)
+
+
 def split_at_first_observation(window: Window) -> tuple[Window, Window]:
     """The forecast up to the first observation, and the rest of the window."""
     model, first = window.model, window.offsets[0]

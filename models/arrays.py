@@ -25,12 +25,16 @@ _SHORT = 8
 MOST_DENSE_NUMBERS = 64_000_000
 
 
-def as_finite(name: str, value: Any) -> Array:
+def as_numbers(name: str, value: Any) -> Array:
     refuse_mask(name, value)
     try:
-        array = np.array(value, dtype=np.float64)
+        return np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError(f"{name} must hold only numbers, in rows of equal length") from None
+
+
+def as_finite(name: str, value: Any) -> Array:
+    array = as_numbers(name, value)
     require(np.isfinite(array).all(), f"{name} holds NaN or infinity; give finite numbers")
     return array
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from implicitda.models.arrays import Array, Indices, as_vector, refuse_mask
+from implicitda.models.arrays import Array, Indices, as_numbers, as_vector
 from implicitda.models.ball_tree import BallTree, Pairs
 from implicitda.models.errors import InputError, require
 
@@ -89,11 +89,7 @@ class Geometry:
 
 def _as_positions(name: str, value: Any) -> Array:
     """A row with NaN is nowhere in particular."""
-    refuse_mask(name, value)
-    try:
-        found = np.array(value, np.float64, ndmin=1)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must hold only numbers, in rows of equal length") from None
+    found = np.atleast_1d(as_numbers(name, value))
     require(not np.isinf(found).any(), f"{name} holds infinity; give finite numbers, or NaN")
     require(found.ndim <= 2, f"{name} has shape {found.shape}; it must be (n,) or (n, dimensions)")
     found = found[:, None] if found.ndim == 1 else found

@@ -41,11 +41,14 @@ class SelfTuning(Filter):
     def _cycle(self) -> Cycle:
         inflation = chosen(self.adaptive_inflation, AdaptiveInflation, self.inflation == "auto")
         restart = chosen(self.restart, Restart, self.inflation == "auto")
-        given = self._tests_linearity(), self._sampling_bias(), getattr(self, "edition", 2)
+        given = self._tests_linearity(), self._sampling_bias(), self._edition()
         return Cycle(inflation, restart, *given)
 
     def _tests_linearity(self) -> bool:
         return self.inflation == "auto"
+
+    def _edition(self) -> int:
+        return 2
 
     def _sampling_bias(self) -> float:
         return 0.0
@@ -66,6 +69,9 @@ class Linearising(SelfTuning):
         part = chosen(self.second_order, SecondOrder, self.inflation == "auto")
         first = {"confined": False, "skew": False}
         return part.model_copy(update=first) if part and self.edition < 2 else part
+
+    def _edition(self) -> int:
+        return self.edition
 
     def _tests_linearity(self) -> bool:
         return super()._tests_linearity() or bool(self._second_order)

@@ -16,7 +16,7 @@ from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.curvature import Curvature
 from implicitda.filters.numerics.linearity import is_affine
 from implicitda.filters.numerics.resampling import systematic
-from implicitda.filters.window import Window
+from implicitda.filters.window import Window, no_innovations
 from implicitda.models.arrays import Array
 from implicitda.models.records import cached
 
@@ -165,8 +165,7 @@ class Forecast:
     def _one_by_one(self, window: Window) -> Sequence[Innovation]:
         """Errors that are not Gaussian have no χ², so each value counts by how rare it is alone."""
         if not self.response.size:
-            unknown = np.full(window.model.observation_size, np.nan)
-            return [Innovation(unknown, np.nan, 0.0)] * len(window.offsets)
+            return no_innovations(window)
         share, found = self._without_correlations()[1] / len(self.misfit), []
         for standardised in self._standardised(window):
             known = standardised[~np.isnan(standardised)]

@@ -6,6 +6,7 @@ the members have no seams. Domains are worked on in parts, whose arrays fit the 
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -78,6 +79,7 @@ class Domains:
     geometry: Geometry | None = None
     radius: float | None = None
     _kept: list[tuple[Array, Array | float, object, list[Nearby]]] = field(default_factory=list)
+    _reach: list[Any] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -108,7 +110,10 @@ class Domains:
         owners, points = np.flatnonzero(is_placed), places[is_placed]
         everywhere = np.flatnonzero(~is_placed)
         if matrix is not None:
-            rows, further = _footprints(self.geometry, places, matrix, WIDTH * self.radius / 2)
+            if not (self._reach and self._reach[0] is places and self._reach[1] is matrix):
+                width = WIDTH * self.radius / 2
+                self._reach[:] = places, matrix, _footprints(self.geometry, places, matrix, width)
+            rows, further = self._reach[2]
             owners, points = np.hstack([owners, rows]), np.vstack([points, further])
         search, found = self.geometry.search_among(points) if len(points) else None, []
         for part in self.parts:

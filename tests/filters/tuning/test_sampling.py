@@ -48,7 +48,7 @@ def on_a_grid(log_density, values):
 def test_skewed_likelihood_matches_quadrature(share):
     (model, log_density), values = proportional(share), [2.0, 0.3, 5.0]
     found = []
-    for seed in seeds(20):
+    for seed in seeds(80):
         stream = Stream(model, ImplicitMixture(sampling={"given_back": 0}), seed)
         *_, last = stream.run(enumerate(values, 1))
         found.append([last.belief.mean[0], last.belief.std[0] ** 2, stream.log_likelihood])
