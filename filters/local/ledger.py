@@ -16,7 +16,10 @@ from implicitda.filters.saveable import saveable
 from implicitda.models.arrays import Array, Mask, unit_rows
 
 _MOST_TAKEN = 1e6
+# An account with so many times what is wanted limits nothing.
+_AMPLE = 30.0
 _FALSE_ALARMS = 1e-5
+_SHARE_OF_A_RUN = 0.01
 
 
 @saveable
@@ -43,8 +46,8 @@ class Ledger(NamedTuple):
         The analysis divided the spread by `ratios`, its own `earlier` inflation included.
         """
         taken, moved = self.taken * ratios / self.owed, self.moved + increments
-        if (is_free := taken < wanted).any():
-            is_free &= is_informed()
+        is_free = taken < wanted * _AMPLE
+        is_free = is_informed() if is_free.any() else is_free
         factors = np.where(is_free, wanted, np.minimum(wanted, taken))
         left = np.clip(taken / factors, 1.0, _MOST_TAKEN)
         lost, still_lost = 1 - (taken * earlier * self.owed) ** -2.0, 1 - left**-2.0
@@ -56,8 +59,16 @@ class Ledger(NamedTuple):
 def beyond_chance(
     members: Array, response: Array, domains: Domains, nearby: Sequence[Nearby | None]
 ) -> Mask:
-    """Which variables of `members` `(N, m)` go with some row of `response` `(k, N)` near them."""
+    """Which variables of `members` `(N, m)` go with some row of `response` `(k, N)` near them.
+
+    A run of variables that each go with the next, as in a smooth field, is judged as one. Or the
+    limits would leave steps in it, at which a model may blow up.
+    """
     count, size = members.shape
+
+    def is_plain(correlations: Array, tries: int) -> Mask:
+        return 1 - correlations**2 < max((_FALSE_ALARMS / tries) ** (2 / max(count - 2, 1)), 1e-9)
+
     variables, values = unit_rows((members - members.mean(axis=0)).T), unit_rows(response)
     found = np.zeros(size)
     for part, near in zip(domains.parts, nearby, strict=True):
@@ -65,6 +76,6 @@ def beyond_chance(
         own = part.gathered(variables)
         blocks = np.array_split(own, 1 + own.shape[1] * seen.shape[1] // 4_000_000, axis=1)
         strongest = np.hstack([np.abs(each @ seen.mT).max(axis=2) for each in blocks])
-        unexplained = (_FALSE_ALARMS / seen.shape[1]) ** (2 / max(count - 2, 1))
-        part.add((1 - strongest**2 < max(unexplained, 1e-9)).astype(float), found)
-    return found > 0
+        part.add(is_plain(strongest, seen.shape[1]).astype(float), found)
+    runs = np.append(0, np.cumsum(~is_plain(np.vecdot(variables[1:], variables[:-1]), 1)))
+    return np.asarray((np.bincount(runs, found > 0) >= _SHARE_OF_A_RUN * np.bincount(runs))[runs])

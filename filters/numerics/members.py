@@ -7,6 +7,7 @@ from implicitda.models.arrays import Array, Indices
 
 # A member that is this many times the size of the others is on its way to overflowing.
 _RUNAWAY = 100.0
+_APART = 3.0
 _LAYERS = 3
 
 
@@ -16,17 +17,25 @@ def sound_rows(
     is_linear: bool,
     rng: np.random.Generator,
     usual: float = np.inf,
+    is_strict: bool = False,
 ) -> tuple[Indices, int]:
     """Each member's row, or another's if it blew up; and how many did.
 
     `usual` is how large a variable was before the run, if the model makes no great leaps. Unless
     the observation `is_linear`, a rare, huge response counts too: a regression sees nothing else.
+    If it `is_strict`, less will do where the others are alike in size, as in a large state.
     """
     sound = np.isfinite(np.vecdot(members, members) + np.vecdot(residuals, residuals))
     if usual < np.inf and sound.any():
         sizes = np.maximum(members.max(axis=1), -members.min(axis=1))
         smaller = np.sort(sizes[sound])[sound.sum() // 4]
-        sound &= sizes <= _RUNAWAY * max(usual, smaller)
+        limit = _RUNAWAY * max(usual, smaller)
+        if is_strict and sizes[sound].max() > _APART * usual:
+            middle = np.median(sizes[sound])
+            limit = min(
+                limit, max(_APART * max(usual, middle), middle + _RUNAWAY * (middle - smaller))
+            )
+        sound &= sizes <= limit
     if not is_linear and np.abs(residuals[sound]).max(initial=0) > _RUNAWAY:
         sizes = np.abs(residuals[sound])
         is_huge = (sizes > _RUNAWAY * (1 + np.quantile(sizes, 0.75, 0, method="lower"))).any(axis=1)

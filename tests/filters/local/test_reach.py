@@ -6,6 +6,9 @@ from reference import SEED, assert_unbiased, kalman, seeds, simulate
 from scipy.sparse import diags_array
 
 from implicitda.filters import LETKF, ImplicitEnsemble, Stream
+from implicitda.filters.local.domains import Domains
+from implicitda.filters.local.ledger import beyond_chance
+from implicitda.filters.numerics.members import sound_rows
 from implicitda.models import InputError, Model, lorenz96
 from implicitda.pipeline import assimilate
 
@@ -155,3 +158,23 @@ def test_shared_offset_is_not_taken_for_the_field():
     filter = LETKF(particles=400, radius=1000, inflation=1)
     found = [Stream(model, filter, seed).assimilate(values).belief.mean for seed in seeds(12)]
     assert_unbiased(found, exact, resolution=0.02)
+
+
+def test_smooth_field_is_inflated_as_one_and_a_lone_constant_is_not():
+    """Steps in a stream function are grid-scale vorticity, at which an ocean blows up."""
+    rng, cells = np.random.default_rng(0), np.arange(200)
+    field = rng.normal(size=(25, 200)) @ np.exp(-(((cells - cells[:, None]) / 10) ** 2))
+    members = np.hstack([field, rng.normal(size=(25, 5))])
+    response = (field - field.mean(axis=0))[:, :1].T
+    assert abs(np.corrcoef(field[:, 0], field[:, 100])[0, 1]) < 0.6
+    found = beyond_chance(members, response, Domains.of(205, None, None), [None])
+    assert found.tolist() == [True] * 200 + [False] * 5
+
+
+@pytest.mark.parametrize(("size", "lost"), [(1000, 1), (1, 0)])
+def test_member_on_its_way_to_blowing_up_is_told_from_a_heavy_tail(size, lost):
+    rng = np.random.default_rng(0)
+    members = rng.normal(size=(25, size)) if size > 1 else rng.lognormal(size=(25, 1))
+    usual = np.abs(members).max()
+    members[3, 0] = 8 * usual if size > 1 else 3.5 * usual
+    assert sound_rows(members, members, True, rng, usual, True)[1] == lost
