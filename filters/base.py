@@ -2,17 +2,19 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, ClassVar, Self
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WrapValidator
 
 from implicitda.filters.belief import Belief, Estimate
 from implicitda.filters.window import Window
+from implicitda.models.arrays import Array
 from implicitda.models.check import cautions, cost_of_differences, refuse_faults
 from implicitda.models.errors import require
 from implicitda.models.model import Model
-from implicitda.models.parts import is_too_large_to_be_dense
+from implicitda.models.parts import bounds_of, is_too_large_to_be_dense, parameters_of
 
 MAX_ENSEMBLE_NUMBERS = 500_000_000
 _MOST_FOR_OWN_DENSITY = 100
@@ -55,6 +57,7 @@ class Filter(BaseModel):
     smooths: ClassVar[bool] = False
     _linearises: ClassVar[bool] = False
     _reruns: ClassVar[bool] = False
+    _family: ClassVar[Literal["ensemble", "gaussians", "particles"]] = "ensemble"
     _needs_gaussian_errors: ClassVar[bool] = False
     _needs_error_scales: ClassVar[bool] = False
 
@@ -95,6 +98,18 @@ class Filter(BaseModel):
         is_slow = self.minimises and not (model.has_adjoint or model.has_tangent)
         notes = [cost_of_differences(model)] * is_slow + self._advice(model) + self.cautions(model)
         return [f"Note: {each}." for each in notes]
+
+    def _subjects(self, model: Model) -> frozenset[str]:
+        """What it is to learn."""
+        return frozenset()
+
+    def _is_plain(self, model: Model) -> bool:
+        """Whether it runs `model` itself, and no augmentation."""
+        return not (parameters_of(model) or bounds_of(model) or self._subjects(model))
+
+    def _with_members(self, belief: Belief, change: Callable[[Array], Array]) -> Belief:
+        """Its belief after a `change` of the members, and of any others that it carries."""
+        return replace(belief, centres=change(belief.centres))
 
     def _advice(self, model: Model) -> list[str]:
         """The notes that name a better choice."""

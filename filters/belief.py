@@ -1,14 +1,16 @@
 """What goes into a filter and what comes out."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from implicitda.filters.quantiles import as_levels, of_gaussians, of_points
 from implicitda.filters.saveable import saveable
-from implicitda.models.arrays import Array, Mask, deviations, less_row
+from implicitda.models.arrays import Array, Indices, Mask, deviations, less_row
 from implicitda.models.model import Model
 from implicitda.models.parts import runs_a_program
 from implicitda.models.records import cached
@@ -131,6 +133,39 @@ class Belief:
         factor = self.factor()
         return factor.T @ factor
 
+    def quantiles(self, levels: ArrayLike) -> Array:
+        """Each variable's, `(levels, m)`, for `levels` such as `[0.025, 0.975]`."""
+        live, wanted = self.support, as_levels(levels)
+        if live.factors is None or not live.factors.size:
+            return of_points(live.centres, live.weights, wanted)
+        found = of_gaussians(live.centres, deviations(live.factors), live.weights, wanted)
+        return np.where(np.isinf(self.std), np.copysign(np.inf, wanted - 0.5)[:, None], found)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        """`count` states, drawn by `rng`. An ensemble of that size gives its members, in order."""
+        live = self.support
+        is_ensemble = len(live.weights) == count and not np.ptp(live.weights)
+        if is_ensemble and (live.factors is None or not live.factors.size):
+            return live.centres.copy()
+        chosen = rng.choice(len(live.weights), count, p=live.weights)
+        return np.where(np.isinf(self.std), np.nan, live.centres[chosen] + live._moves(chosen, rng))
+
+    def _moves(self, chosen: Indices, rng: np.random.Generator) -> Array:
+        """A draw from each of the `chosen` components, less its centre."""
+        moves = np.zeros((len(chosen), self.centres.shape[1]))
+        for each in np.unique(chosen) if self.factors is not None else ():
+            assert self.factors is not None
+            rows, own = self.factors[each], chosen == each
+            moves[own] = rng.standard_normal((own.sum(), len(rows))) @ rows
+        return moves
+
+    def marginal(self, variables: slice) -> "Belief":
+        """The distribution of these `variables` alone."""
+        factors, flat = (
+            None if e is None else e[..., variables] for e in (self.factors, self.flat)
+        )
+        return Belief(self.centres[:, variables], self.weights, factors, flat=flat)
+
     def centred(self) -> "Belief":
         """The distribution of the state less its mean."""
         return Belief(self.centres - self.mean, self.weights, self.factors, flat=self.flat)
@@ -184,6 +219,15 @@ class Innovation(NamedTuple):
     degrees: float
 
 
+class Predicted(NamedTuple):
+    """The `mean` and `std` of new observed values, and their 95% interval, `lower` to `upper`."""
+
+    mean: Array
+    std: Array
+    lower: Array
+    upper: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """The belief at `step`, with the diagnostics of the update that led to it.
@@ -198,6 +242,9 @@ class Estimate:
     model's, `rejected` `(k,)` marks values past `outlier_threshold`, and `inconsistent` says that
     the data have contradicted the forecasts for some time now. `link` is there while smoothing.
     `innovation` has each value's `standardised` distance from its forecast, and their `statistic`.
+    `learnt` has the parameters and what `learn` found, by the names that results have, and
+    `is_pressed` says that the data put a variable well outside its bounds. `look_ahead` gives
+    the observed quantities as `predicted`.
     """
 
     step: int
@@ -214,3 +261,6 @@ class Estimate:
     time: float = 0.0
     link: Link | None = None
     poor_fit: bool = False
+    learnt: Mapping[str, Array] = field(default_factory=dict)
+    is_pressed: bool = False
+    predicted: Predicted | None = None

@@ -11,6 +11,7 @@ from implicitda.filters.bases.local import LocalEnsemble
 from implicitda.filters.bases.prediction import LocalState
 from implicitda.filters.bases.self_tuning import Linearising
 from implicitda.filters.belief import Observation
+from implicitda.filters.learning.options import Learning
 from implicitda.filters.local.segments import Segment
 from implicitda.filters.mixture import ImplicitMixture
 from implicitda.filters.tuning.advection import Travel
@@ -47,8 +48,9 @@ def history(kind: type[Filter]) -> History:
 
 
 def idle_options(filter: Filter) -> set[str]:
-    """Those that say nothing, and so are not recorded: unset parts, and an edition of no parts."""
+    """Those that say nothing, and so are not recorded: what is off, and an edition of no parts."""
     idle = {key for key in part_options(type(filter)) if getattr(filter, key) is None}
+    idle |= {"learn"} if isinstance(filter, Learning) and not filter.learn else set()
     is_plain = isinstance(filter, Linearising) and filter.inflation != "auto"
     return idle | ({"edition"} if is_plain and {"restart", "second_order"} <= idle else set())
 

@@ -26,6 +26,7 @@ from implicitda.filters.bases.options import explained
 from implicitda.filters.bases.self_tuning import Inflation
 from implicitda.filters.belief import Belief
 from implicitda.filters.innovations.forecast import Forecast
+from implicitda.filters.learning.options import Learning
 from implicitda.filters.numerics.cost import Cost, blocks
 from implicitda.filters.numerics.draws import implicit_draws, sampled
 from implicitda.filters.numerics.linearity import Probe
@@ -53,7 +54,7 @@ class _Parts(NamedTuple):
 
 
 @explained
-class ImplicitMixture(GaussianMinimising):
+class ImplicitMixture(Learning, GaussianMinimising):
     """A mixture of Gaussians, which follows posteriors that are far from one.
 
     By default it needs no tuning, and uses as many as pay for themselves. A number for `particles`

@@ -1,6 +1,7 @@
 """Running a filter, on observations as they arrive or on a whole series."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from copy import deepcopy
 from itertools import islice, pairwise
 from math import isfinite
 from typing import Any
@@ -10,13 +11,18 @@ from numpy.typing import ArrayLike
 
 from implicitda.filters.alignment import aligned
 from implicitda.filters.base import Filter
-from implicitda.filters.belief import DivergenceError, Estimate, Innovation, Observation
+from implicitda.filters.belief import Belief, DivergenceError, Estimate, Innovation, Observation
 from implicitda.filters.innovations.cusum import THRESHOLD, accumulate
-from implicitda.filters.innovations.forecast import Forecast
-from implicitda.filters.smoothing.smoother import Smoothed, Smoother
+from implicitda.filters.innovations.forecast import Forecast, Traced
+from implicitda.filters.innovations.predicted import predicted_values, with_interval
+from implicitda.filters.smoothing.smoother import Hindsight, Smoothed, Smoother
 from implicitda.filters.window import Window, no_innovations
+from implicitda.filters.working import Working, inner_belief
+from implicitda.models.arrays import Array
 from implicitda.models.errors import InputError, require
+from implicitda.models.geometry import Geometry
 from implicitda.models.model import Model
+from implicitda.models.records import changed
 
 Rows = Iterable[tuple[int, ArrayLike | None] | Mapping[str, Any]]
 _STATE = ("step", "belief", "log_likelihood", "_place", "_evidence")
@@ -33,6 +39,9 @@ class Stream:
     data so far. `seed` is a number or a numpy generator. `pipeline.save_stream` saves a stream.
     """
 
+    _working: Working | None = None
+    _foreseen: list[Array] | None = None
+
     def __init__(self, model: Model, filter: Filter, seed: int | np.random.Generator = 0) -> None:
         require(isinstance(model, Model), "model must be a Model; call its builder first")
         require(isinstance(filter, Filter), "filter must be a Filter, such as Implicit()")
@@ -44,7 +53,10 @@ class Stream:
         self._place = Observation(0, np.zeros(0))
         self._evidence = 0.0
         self._rng = np.random.default_rng(seed)
-        self.belief = filter.start(model, self._rng)
+        self._working = None if filter._is_plain(model) else Working(model, filter)
+        self.belief = (
+            self._working.start(self._rng) if self._working else filter.start(model, self._rng)
+        )
 
     @property
     def time(self) -> float:
@@ -72,6 +84,18 @@ class Stream:
         """Advance without an observation."""
         return self.assimilate(None, step, time=time)
 
+    def look_ahead(self, step: int | None = None, *, time: float | None = None) -> Estimate:
+        """The forecast for `step` or `time`, with the observed quantities as its `predicted`.
+
+        The stream stays where it is, and goes on as if it had not looked.
+        """
+        ahead, values = (
+            changed(self, _rng=deepcopy(self._rng), _foreseen=[]),
+            {"step": step, "time": time},
+        )
+        [estimate] = advance(ahead, list(aligned(self.model, position(self), [values])), False)
+        return changed(estimate, predicted=with_interval(self.model.sensor, *foreseen(ahead)))
+
     def run(self, observations: Rows) -> Iterator[Estimate]:
         """Yield an estimate for each, in windows as long as the filter asks.
 
@@ -85,11 +109,11 @@ class Stream:
         Each has a `step`, `time`, `mean` and `std`, and comes as soon as those rows have.
         """
         self.filter.check_smooths(lag)
-        smoother, geometry = Smoother(lag, self.belief), self.model.geometry
+        smoother, geometry = Smoother(lag, inner_belief(self.belief)), geometry_of(self)
         for estimate in self._estimates(observations, wants_links=True):
-            if smoothed := smoother.add(estimate, geometry):
-                yield smoothed
-        yield from smoother.remaining(geometry)
+            if found := smoother.add(estimate, inner_belief(estimate.belief), geometry):
+                yield smoothed(self, found)
+        yield from [smoothed(self, each) for each in smoother.remaining(geometry)][::-1]
 
     def _estimates(self, rows: Rows, wants_links: bool) -> Iterator[Estimate]:
         remaining, count = iter(rows), self.filter.observations_per_window
@@ -100,24 +124,31 @@ class Stream:
     @np.errstate(all="ignore")
     def _judged(self, observations: Sequence[Observation], wants_links: bool) -> list[Estimate]:
         """The filter's estimates, with outliers kept from it and its innovations weighed."""
-        model, before = self.model, position(self)
+        model, belief, before, inner = self.model, self.belief, position(self), None
+        if self._working:
+            model, inner = self._working.posed(belief)
+            belief = inner.belief
         window = Window.covering(model, self.step, observations, wants_links, before)
         rejected = np.zeros((len(observations), model.observation_size), dtype=bool)
         screened = None
         if (threshold := self.filter.outlier_threshold) is not None:
-            screened = self._innovations(window)
+            screened = _innovations(window, belief)
             rejected = np.abs([each.standardised for each in screened]) > threshold
             if rejected.any():
                 pairs = zip(observations, rejected, strict=True)
                 kept = [e._replace(values=np.where(mask, np.nan, e.values)) for e, mask in pairs]
                 window = Window.covering(model, self.step, kept, wants_links, before)
-        estimates, sampled = list(self.filter.update(window, self.belief, self._rng)), None
+        estimates, sampled = list(self.filter.update(window, belief, self._rng)), None
+        forecast = None
         for row, each in enumerate(estimates):
             spread = each.belief.std if each.belief.flat is None else each.belief.mean
             if not isfinite(each.belief.mean.dot(spread) + each.log_likelihood):
                 raise DivergenceError("the estimate is not finite")
             if (innovation := each.innovation) is None:
-                innovation = (sampled := sampled or self._innovations(window))[row]
+                innovation = (sampled := sampled or _innovations(window, belief))[row]
+            if isinstance(innovation, Traced):
+                forecast = innovation.forecast
+                innovation = Innovation(*innovation)
             if screened and (mask := rejected[row]).any():
                 # A filter that rejects most of what it sees must not pass for one that agrees.
                 mostly = mask.sum() >= window.likelihoods[row].size
@@ -130,14 +161,53 @@ class Stream:
                 time=observations[row].time_on(model),
                 inconsistent=self._evidence >= THRESHOLD,
             )
+        if self._foreseen is not None:
+            beliefs = [
+                self._working.within(e.belief) if self._working else e.belief for e in estimates
+            ]
+            self._foreseen[:] = predicted_values(window, forecast, observations, beliefs)
+        if self._working and inner:
+            return self._working.concluded(window, inner, estimates, forecast, self._rng)
         return estimates
 
-    def _innovations(self, window: Window) -> Sequence[Innovation]:
-        if not window.observed or self.belief.flat is not None:  # a diffuse belief has no forecast
-            return no_innovations(window)
-        # Draws of its own leave the filter's random numbers alone.
-        rng = np.random.default_rng(window.start)
-        return Forecast.sampled(window, self.belief, rng).innovations(window)
+
+def _innovations(window: Window, belief: Belief) -> Sequence[Innovation]:
+    if not window.observed or belief.flat is not None:  # a diffuse belief has no forecast
+        return no_innovations(window)
+    # Draws of its own leave the filter's random numbers alone.
+    rng = np.random.default_rng(window.start)
+    return Forecast.sampled(window, belief, rng).innovations(window)
+
+
+def foreseeing(stream: Stream) -> None:
+    """From now on, each estimate has its row from `foreseen`."""
+    stream._foreseen = []
+
+
+def foreseen(stream: Stream) -> Array:
+    """`predicted_values` of the next estimate of the latest window."""
+    assert stream._foreseen
+    return stream._foreseen.pop(0)
+
+
+def geometry_of(stream: Stream) -> Geometry | None:
+    """That of the variables which its filter works on."""
+    return (stream._working.augmentation.model if stream._working else stream.model).geometry
+
+
+def in_hindsight(stream: Stream, found: Hindsight) -> Belief:
+    return stream._working.shown(found.belief) if stream._working else found.belief
+
+
+def path_points(stream: Stream, points: Array, found: Hindsight) -> Array:
+    return stream._working.paths_within(points, found.belief) if stream._working else points
+
+
+def smoothed(stream: Stream, found: Hindsight) -> Smoothed:
+    if stream._working is None:
+        return found.smoothed
+    belief = in_hindsight(stream, found)
+    return found.smoothed._replace(mean=belief.mean, std=belief.std)
 
 
 def position(stream: Stream) -> Observation:

@@ -1,6 +1,7 @@
 """From `Model`'s keywords to its parts, each checked on a few states near the initial mean."""
 
 import os
+from collections.abc import Sequence
 from functools import partial
 from itertools import accumulate
 from os import PathLike
@@ -10,16 +11,18 @@ from typing import Any
 import numpy as np
 
 from implicitda.models.arrays import Array
-from implicitda.models.errors import require
+from implicitda.models.errors import InputError, printable, require
 from implicitda.models.fields import as_fields
 from implicitda.models.geometry import as_geometry
 from implicitda.models.observing.assembly import as_sensor
 from implicitda.models.stepping.differences import Differences
 from implicitda.models.stepping.dynamics import Dynamics
-from implicitda.models.stepping.functions import Asking, adapt, probe_states
+from implicitda.models.stepping.functions import Asking, Batched, adapt, probe_states
 from implicitda.models.stepping.timeline import Timeline
+from implicitda.models.uncertainty.bounds import Bounds, as_bounds
 from implicitda.models.uncertainty.noise import as_noise
-from implicitda.models.uncertainty.prior import Prior, as_prior
+from implicitda.models.uncertainty.parameters import as_parameters
+from implicitda.models.uncertainty.prior import Prior, Samples, as_prior
 from implicitda.models.uncertainty.rows import Rows
 
 # What a new value for an argument makes void.
@@ -35,24 +38,37 @@ _VOIDS = {
 }
 
 
-def assemble(given: dict[str, Any]) -> dict[str, Any]:
-    """A model's attributes, from its arguments."""
+# The functions of the states, with the number of arguments that each must take.
+_LEADING = {"step": 2, "tangent": 3, "adjoint": 3, "noise_factor": 1, "noise_covariance": 1}
+_LEADING |= {"observation": 2, "observation_jacobian": 2, "observation_log_density": 3}
+
+
+def assemble(arguments: dict[str, Any]) -> dict[str, Any]:
+    """A model's attributes."""
+    parameters = as_parameters(arguments["parameters"])
+    given: dict[str, Any] = arguments | _asking_for_parameters(arguments, parameters is not None)
     time_step, threshold = given["time_step"], given["eigenvalue_threshold"]
     longest = time_step if given["longest_step"] is None else given["longest_step"]
     require(0 < time_step < np.inf, f"time_step must be positive, not {time_step}")
     require(longest >= time_step, f"longest_step must be at least time_step, not {longest}")
     require(0 <= threshold < 1, "eigenvalue_threshold must lie in [0, 1)")
-    timeline = Timeline(float(time_step), given["inputs"])
+    usual = parameters.named(parameters.mean) if parameters else None
+    timeline = Timeline(float(time_step), given["inputs"], parameters=usual)
     prior = as_prior(
         *(given[f"initial_{each}"] for each in ("mean", "factor", "covariance", "samples"))
     )
     mean, size, spread = prior.typical, prior.typical.size, prior.spread
     geometry = as_geometry(given["positions"], given["period"], given["distance"], size)
-    probe = probe_states(mean, _typical_sizes(mean, spread))
+    names = _names(given, size)
+    bounds = as_bounds(given["bounds"], names["field_slices"], names["variables"])
+    if bounds:
+        _check_prior(prior, bounds, names["variables"])
+    inside = bounds.reflected if bounds else np.asarray
+    probe = inside(probe_states(mean, _typical_sizes(mean, spread)))
     noise = as_noise(given["noise_factor"], given["noise_covariance"], threshold, probe, timeline)
     first_noise = noise.rows(mean[None], timeline.at(0))
     scale = _typical_sizes(mean, np.hypot(spread, first_noise.norms))
-    probe = probe_states(mean, scale)
+    probe = inside(probe_states(mean, scale))
 
     step = adapt("step", given["step"], probe, given["batched"], timeline)
     require(
@@ -64,7 +80,7 @@ def assemble(given: dict[str, Any]) -> dict[str, Any]:
     )
     typical = partial(_typical_states, prior, first_noise, scale)
     sensor = as_sensor(given, probe, scale, typical, timeline, geometry)
-    return _names(given, size) | {
+    return names | {
         "size": size,
         "rank": first_noise.rank,
         "time_step": timeline.time_step,
@@ -79,12 +95,49 @@ def assemble(given: dict[str, Any]) -> dict[str, Any]:
         "has_adjoint": adjoint is not None,
         "sensor": sensor,
         "data_files": _paths(given["data_files"]),
-        "_given": given,
+        "_given": arguments,
+        "_parameters": parameters,
+        "_bounds": bounds,
         "_timeline": timeline,
         "_dynamics": Dynamics(step, tangent, adjoint, Differences(step, scale, typical, True)),
         "_noise": noise,
         "_first_noise": first_noise,
     }
+
+
+def _asking_for_parameters(given: dict[str, Any], has_some: bool) -> dict[str, Asking]:
+    """In a model that has some, an argument `parameters` gets them even if it has a default."""
+    offered = "parameters" * has_some
+    for name in ("observation_covariance", "observation_indices", "observation_positions"):
+        require(
+            not callable(given[name])
+            or "parameters" not in Asking.of(given[name], 1, offered).wants,
+            f"{name} is the same for all states, so it cannot take parameters. For the size of "
+            'the errors, give the filter learn = ["observation_error"], or use fit',
+        )
+    if not has_some:
+        return {}
+    functions = {
+        name: Asking.of(each, leading, offered)
+        for name, leading in _LEADING.items()
+        if isinstance(each := given[name], Asking) or (callable(each) and type(each) is not Batched)
+    }
+    built = [each.asking for each in map(given.get, _LEADING) if isinstance(each, Batched)]
+    require(
+        any("parameters" in each.wants for each in [*functions.values(), *built]),
+        "no function of this model takes the parameters; write step(states, time, parameters)",
+    )
+    return functions
+
+
+def _check_prior(prior: Prior, bounds: Bounds, variables: Sequence[str]) -> None:
+    is_given = isinstance(prior, Samples)
+    states = prior.states if isinstance(prior, Samples) else prior.typical[None]
+    if (is_outside := bounds.is_outside(states).any(axis=0)).any():
+        raise InputError(
+            f"{'initial_samples' if is_given else 'initial_mean'} is outside the bounds in "
+            f"{printable(variables[int(is_outside.argmax())])}; move it or the bounds"
+        )
 
 
 def voided_by(changes: dict[str, Any], given: dict[str, Any]) -> dict[str, None]:

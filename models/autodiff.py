@@ -16,6 +16,7 @@ from implicitda.models.stepping.fused import Fused
 from implicitda.models.stepping.timeline import Moment
 
 _FEW_VARIABLES = 12
+_BY_STATE = {"parameters"}
 # XLA would share more out among threads, at a loss.
 _STATES_AT_ONCE = 4000
 
@@ -23,10 +24,10 @@ _STATES_AT_ONCE = 4000
 def jax_model(*, step: Callable[..., Any], observation: Any = None, **arguments: Any) -> Model:
     """A `Model` from a `step(state, time)` written with `jax.numpy` for one state.
 
-    It may take `dt` and `inputs`, as any step may. A callable `observation` is differentiated too.
-    All the steps between two observations are one compiled call, if the noise is constant or a
-    `noise_factor(state, time)` written with JAX. The other arguments are `Model`'s. This turns on
-    JAX's 64-bit mode for the whole process.
+    It may take `dt`, `inputs` and `parameters`, as any step may. A callable `observation` is
+    differentiated too. All the steps between two observations are one compiled call, if the noise
+    is constant or a `noise_factor(state, time)` written with JAX. The other arguments are
+    `Model`'s. This turns on JAX's 64-bit mode for the whole process.
     """
     _use_doubles()
     import jax
@@ -125,7 +126,7 @@ class _Compiled(Fused):
         def adjoint(state: Any, time: Any, covectors: Any, **more: Any) -> Any:
             return jax.vmap(jax.vjp(lambda x: plain(x, time, **more), state)[1])(covectors)[0]
 
-        self._single = [_batched(plain), _batched(tangent, 1), _batched(adjoint, 1)]
+        self._single = [_batched(plain), _batched(tangent), _batched(adjoint)]
         self._single += [_batched(noise.function)] if noise else []
         self._whole, self._ends = jax.jit(window), jax.jit(ends)
         self._push, self._pull = jax.jit(push), jax.jit(pull)
@@ -151,7 +152,7 @@ class _Compiled(Fused):
         return _STATES_AT_ONCE
 
     def over(self, moments: Iterable[Moment], normals: Array | None = None) -> Fused:
-        time, dt, inputs, _ = zip(*moments, strict=True)
+        time, dt, inputs, *_ = zip(*moments, strict=True)
         columns = (
             None if e[0] is None else _pad(np.array(e, float), 0, finely=True)
             for e in (time, dt, inputs)
@@ -184,15 +185,20 @@ def _apart(variables: Any) -> Any:
     return tuple(variables) if len(variables) <= _FEW_VARIABLES else variables
 
 
-def _batched(function: Callable[..., Any], vectors: int = 0) -> Callable[..., Array]:
+def _batched(function: Callable[..., Any]) -> Callable[..., Array]:
     import jax
 
     def each(states: Any, time: Any, *arrays: Any, **more: Any) -> Any:
-        return jax.vmap(partial(function, **more), (0, None, *[0] * vectors))(states, time, *arrays)
+        def one(own: Any, state: Any, *arrays: Any) -> Any:
+            return function(state, time, *arrays, **more | own)
+
+        return jax.vmap(one)({key: more[key] for key in more.keys() & _BY_STATE}, states, *arrays)
 
     compiled = jax.jit(each)
 
     def call(states: Array, time: float, *arrays: Array, **more: Any) -> Array:
+        for key in more.keys() & _BY_STATE:
+            more[key] = {name: _pad(each, 0) for name, each in more[key].items()}
         result = compiled(_pad(states, 0), time, *(_pad(e, 0, 1) for e in arrays), **more)
         return _cut(result, len(states), *(e.shape[1] for e in arrays))
 

@@ -12,7 +12,7 @@ from implicitda.models.arrays import Array
 from implicitda.models.errors import require
 from implicitda.models.external.command import Command
 from implicitda.models.model import Model
-from implicitda.models.parts import runs_a_program, step_differences
+from implicitda.models.parts import bounds_of, runs_a_program, step_differences
 from implicitda.models.stepping.differences import Differences
 from implicitda.models.stepping.executor import collected_losses
 from implicitda.models.stepping.functions import Batched, StateFunction, agree
@@ -122,7 +122,8 @@ def cautions(model: Model, uses_derivatives: bool) -> list[str]:
 
 def _some_states(model: Model, count: int) -> Array:
     states = model.sample_prior(np.random.default_rng(0), count)
-    return model.add_noise(states, np.random.default_rng(1).normal(size=(count, model.rank)))
+    states = model.add_noise(states, np.random.default_rng(1).normal(size=(count, model.rank)))
+    return bounds.reflected(states) if (bounds := bounds_of(model)) else states
 
 
 def _seeded(model: Model) -> StateFunction:

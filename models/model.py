@@ -8,7 +8,7 @@ G is `(state, rank)`, and may depend on x[n] and t. Partial noise is the normal 
 is full noise and rank 0 a perfect model. Nothing in the package inverts G Gᵀ.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from math import prod
 from os import PathLike
@@ -34,13 +34,17 @@ from implicitda.models.observing.sensor import Sensor
 from implicitda.models.stepping.dynamics import Dynamics
 from implicitda.models.stepping.functions import Batched, StateFunction
 from implicitda.models.stepping.timeline import Inputs, Timeline
+from implicitda.models.uncertainty.bounds import Bounds, within
 from implicitda.models.uncertainty.noise import Constant, Noise, NoiseLike
+from implicitda.models.uncertainty.parameters import Parameters
 from implicitda.models.uncertainty.prior import Gaussian, Prior
 from implicitda.models.uncertainty.rows import DenseRows, Rows
 
 ErrorDistribution = Literal["gaussian", "student-t", "laplace", "poisson"]
 
 _PARTS = {"sensor", "prior", "geometry"}
+# Programs may have attributes of their own by these names, from before they were arguments.
+_LATER = {"parameters", "bounds"}
 _DERIVED = {"size", "rank", "field_slices", "has_tangent", "has_adjoint"} | _PARTS
 
 
@@ -79,6 +83,13 @@ class Model:
     `observation_jacobian` maps `(states, time)` to `(n, k, m)`. Differences stand in for any that
     is left out.
 
+    `parameters` are uncertain constants, which every filter estimates along with the state, as in
+    `{"rho": {"mean": 24, "std": 3, "lower": 0}}`. A function of the states that has an argument
+    `parameters` gets their values by name, with one for each state.
+
+    `bounds=(lower, upper)` are numbers, arrays or mappings by field, and None for none. The prior
+    is truncated to them, and a step that would cross one is reflected.
+
     `data_files` are the files or folders that the model reads. A store notes their digests, and
     refuses to mix results from two versions of them.
 
@@ -107,6 +118,9 @@ class Model:
     _dynamics: Dynamics
     _noise: Noise
     _first_noise: Rows
+    _parameters: Parameters | None = None
+    _bounds: Bounds | None = None
+    _augmented = 0
 
     def __init__(
         self,
@@ -142,6 +156,8 @@ class Model:
         adjoint: Callable[..., Any] | None = None,
         observation_jacobian: Callable[..., Any] | None = None,
         data_files: Sequence[str | PathLike[str]] = (),
+        parameters: Mapping[str, Mapping[str, float]] | None = None,
+        bounds: Any = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         vars(self).update(assemble(given))
@@ -164,7 +180,8 @@ class Model:
 
     def __setattr__(self, name: str, value: Any) -> None:
         is_built, argument = "_given" in vars(self), "observation" if name == "observe" else name
-        if is_built and argument in self._given:
+        is_own = is_built and name in _LATER and self._given[name] is None
+        if is_built and argument in self._given and not is_own:
             vars(self).update(vars(self.replace(**{argument: value})))
         elif is_built and name in _DERIVED:
             raise InputError(f"a model's {name} follows from its arguments; assign to one of those")
@@ -215,7 +232,10 @@ class Model:
 
     def sample_prior(self, rng: np.random.Generator, count: int) -> Array:
         """`(count, m)` states."""
-        return self.prior.sample(rng, count)
+        prior, states = self.prior, self.prior.sample(rng, count)
+        if self._bounds and isinstance(prior, Gaussian):
+            return within(states, prior.typical, prior.spread, self._bounds)
+        return self._bounds.reflected(states) if self._bounds else states
 
     def advance(
         self,
@@ -232,11 +252,11 @@ class Model:
         if rng is not None and "rng" in self.step.asking.wants:
             moment = moment._replace(rng=rng)
         stepped = self.step.call(states, moment)
-        if noise is None or self.rank == 0:
-            return stepped
-        forced = self.noise_at(states, index).times(noise)
-        forced += stepped
-        return forced
+        if noise is not None and self.rank:
+            forced = self.noise_at(states, index).times(noise)
+            forced += stepped
+            stepped = forced
+        return self._bounds.reflected(stepped) if self._bounds else stepped
 
     def noisy_step(self, states: Array, index: int, rng: np.random.Generator) -> Array:
         """`advance`, with all its noise drawn from `rng`."""

@@ -3,6 +3,7 @@
 These are functions so that they stay out of `Model`'s public members, which can never change.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,9 @@ from implicitda.models.stepping.differences import Differences
 from implicitda.models.stepping.dynamics import Unchanging
 from implicitda.models.stepping.executor import Executor
 from implicitda.models.stepping.fused import Fused
+from implicitda.models.uncertainty.bounds import Bounds
 from implicitda.models.uncertainty.noise import Constant
+from implicitda.models.uncertainty.parameters import Parameters
 from implicitda.models.uncertainty.prior import Gaussian, Samples
 from implicitda.models.uncertainty.rows import DenseRows
 
@@ -23,6 +26,8 @@ from implicitda.models.uncertainty.rows import DenseRows
 def fused_steps(model: Model) -> Fused | None:
     """What takes many steps at once, if the step is such a one and the noise suits it."""
     if (fused := model._dynamics.fused) is None or type(model) is not Model:
+        return None
+    if model._parameters or model._bounds:
         return None
     if isinstance(model._noise, Constant):
         suits = fused.is_compiled or model.timeline.times is None
@@ -98,7 +103,32 @@ def ordered_members(model: Model, rng: np.random.Generator, count: int) -> Array
     """Draws from the prior. An ensemble that was given as the prior keeps its order."""
     if isinstance(model.prior, Samples) and len(model.prior.states) == count:
         return model.prior.states.copy()
-    return model.sample_prior(rng, count)
+    draw: Callable[..., Array] = getattr(model.prior, "ordered", model.sample_prior)
+    return draw(rng, count)
+
+
+def parameters_of(model: Model) -> Parameters | None:
+    return model._parameters
+
+
+def bounds_of(model: Model) -> Bounds | None:
+    return model._bounds
+
+
+def own_size(model: Model) -> int:
+    """Less the variables that an augmentation added."""
+    return model.size - model._augmented
+
+
+def with_error_scales(model: Model, scales: Array) -> Model:
+    return changed(model, sensor=changed(model.sensor, error_scales=scales, _whitenings={}))
+
+
+def with_parameters(model: Model, values: Array) -> Model:
+    """For a run that knows them, as a twin's truth does."""
+    assert model._parameters is not None
+    timeline = replace(model.timeline, parameters=model._parameters.named(values))
+    return changed(model, _timeline=timeline)
 
 
 def along(model: Model, first: int, times: Array | None, inputs: Array | None) -> Model:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from implicitda.pipeline.assimilation.call import assimilate
     from implicitda.pipeline.assimilation.diagnosis import (
+        AmbiguityWarning,
         ApproximationWarning,
         CollapseWarning,
         InconsistencyWarning,
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from implicitda.pipeline.store.opening import open_results
 
 __all__ = [
+    "AmbiguityWarning",
     "ApproximationWarning",
     "CollapseWarning",
     "FitWarning",
@@ -35,6 +37,7 @@ __all__ = [
 ]
 
 _MODULES = {
+    "AmbiguityWarning": "assimilation.diagnosis",
     "ApproximationWarning": "assimilation.diagnosis",
     "CollapseWarning": "assimilation.diagnosis",
     "FitWarning": "fitting.summary",

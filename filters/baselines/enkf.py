@@ -1,6 +1,7 @@
 """The ensemble Kalman filter, without localisation."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
@@ -11,6 +12,9 @@ from implicitda.filters.bases.options import explained
 from implicitda.filters.bases.self_tuning import SelfTuning
 from implicitda.filters.belief import Belief, Link
 from implicitda.filters.innovations.forecast import Forecast
+from implicitda.filters.learning.options import Learning
+from implicitda.filters.local.domains import Domains
+from implicitda.filters.local.ledger import beyond_chance
 from implicitda.filters.numerics.members import rotated, sound_rows
 from implicitda.filters.tuning.cycle import Analysis
 from implicitda.filters.window import Window
@@ -25,7 +29,7 @@ _Move = Callable[[Array], tuple[Array, Array]]
 
 
 @explained
-class EnKF(SelfTuning):
+class EnKF(Learning, SelfTuning):
     """The ensemble Kalman filter, with no localisation.
 
     It only runs the model, and assumes a near-Gaussian forecast. A member that blows up is replaced
@@ -55,14 +59,16 @@ class EnKF(SelfTuning):
         rows, lost = sound_rows(members, residuals, window.model.sensor.is_linear, rng)
         if lost:
             starts, members, residuals = starts[rows], members[rows], residuals[rows]
-        innovations = None
+        untamed = None
         if not likelihood.is_gaussian:
-            innovations = Forecast.of_members(residuals).innovations(window)
+            untamed = Forecast.of_members(residuals)
             likelihood = likelihood.as_gaussian(members)
             residuals = likelihood.ensemble_residuals(members)
         misfit = residuals.mean(axis=0)
         spread = residuals - misfit
         forecast = Forecast(misfit, 1 / np.sqrt(len(members) - 1) * spread)
+        judged, whole = untamed or forecast, Domains.of(members.shape[1], None, None)
+        judged.is_informed = partial(beyond_chance, members, forecast.response.T, whole, [None])
         prior = posterior = Belief.equally_weighted(members)
         fit, square, inflation = 0.0, 0.0, self._fixed_inflation(window)
         pair = [starts - belief.mean, members] if window.wants_links else []
@@ -80,7 +86,7 @@ class EnKF(SelfTuning):
             [posterior],
             likelihood.log_normaliser + fit,
             lost=lost,
-            innovations=innovations or forecast.innovations(window, square),
+            innovations=judged.innovations(window, square),
             links=[Link.of_members(*pair)] if pair else None,
             inflation=inflation,
         )

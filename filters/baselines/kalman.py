@@ -12,6 +12,7 @@ from implicitda.filters.bases.self_tuning import Linearising
 from implicitda.filters.belief import Belief, DivergenceError, Estimate, Link
 from implicitda.filters.blocked_kalman.series import BlockedKalman, blocked_kalman
 from implicitda.filters.innovations.forecast import Conditioned, Forecast
+from implicitda.filters.learning.options import Learning
 from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.factors import compress
 from implicitda.filters.numerics.minimise import Minimum
@@ -23,11 +24,11 @@ from implicitda.filters.window import Window, split_at_first_observation
 from implicitda.models.arrays import Array, Indices, deviations
 from implicitda.models.errors import require, unknown
 from implicitda.models.model import Model
-from implicitda.models.parts import advance_with_tangent
+from implicitda.models.parts import advance_with_tangent, own_size
 
 
 @explained
-class Kalman(Linearising):
+class Kalman(Learning, Linearising):
     """The Kalman filter: exact on a linear model, and linearised about the mean on any other.
 
     With `inflation="auto"`, its forecast is of second order. `diffuse` says that nothing is known
@@ -54,7 +55,7 @@ class Kalman(Linearising):
 
     def _diffuse_variables(self, model: Model) -> Indices:
         if isinstance(self.diffuse, bool):
-            return np.arange(model.size * self.diffuse)
+            return np.arange(own_size(model) * self.diffuse)
         names = [each.strip() for each in self.diffuse.split(",")]
         for name in names:
             require(
@@ -95,10 +96,10 @@ class Kalman(Linearising):
 
 def at_once(filter: Filter, model: Model, observed: Observed, smooth: bool) -> BlockedKalman | None:
     """A whole series' estimates by a quicker way than `update`, if there is one."""
-    is_plain = type(filter) is Kalman and filter.inflation in (1, "auto") and not filter.diffuse
+    is_exact = type(filter) is Kalman and filter.inflation in (1, "auto") and not filter.diffuse
     return (
         blocked_kalman(model, observed, smooth)
-        if is_plain and filter.outlier_threshold is None
+        if is_exact and filter.outlier_threshold is None and filter._is_plain(model)
         else None
     )
 

@@ -1,7 +1,7 @@
 """What the local ensemble filters share: their options, and one cycle around their analysis."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Annotated, ClassVar, Literal, NamedTuple, Self
@@ -9,11 +9,12 @@ from typing import Annotated, ClassVar, Literal, NamedTuple, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from implicitda.filters.base import Filter, Positive, Whole
+from implicitda.filters.base import Positive, Whole
 from implicitda.filters.bases.prediction import LocalState, Outcome, Prediction
 from implicitda.filters.bases.self_tuning import Edition, Inflation
 from implicitda.filters.belief import Belief, Estimate, Innovation, Link
 from implicitda.filters.innovations.forecast import Forecast
+from implicitda.filters.learning.options import Learning
 from implicitda.filters.local.domains import Domains
 from implicitda.filters.local.placeless import directions_of
 from implicitda.filters.local.segments import Segment
@@ -27,7 +28,7 @@ from implicitda.models.arrays import Array
 from implicitda.models.errors import require
 from implicitda.models.model import Model
 from implicitda.models.observing.whitening import LinearObservation
-from implicitda.models.parts import ordered_members
+from implicitda.models.parts import ordered_members, parameters_of
 
 # Of a variable's size: a change below this is rounding, so the analysis did not reach it.
 _ROUNDING = 1e-11
@@ -39,7 +40,7 @@ class _Parts(NamedTuple):
     relaxation: Relaxation | None
 
 
-class LocalEnsemble(Filter):
+class LocalEnsemble(Learning):
     """`radius` is the taper's half-width, in the model's positions; without one it is global."""
 
     smooths = True
@@ -118,11 +119,11 @@ class LocalEnsemble(Filter):
         residuals, sensor = likelihood.surprise(members), model.sensor
         usual = max(belief.centres.max(), -belief.centres.min(), sensor.state_scale.max())
         usual = np.inf if model.draws_own_noise else usual
-        rows, lost = sound_rows(members, residuals, sensor.is_linear, rng, usual)
+        rows, lost = sound_rows(members, residuals, sensor.is_linear, rng, usual, self.edition > 1)
         if lost:
             segment, members, residuals = segment.of_members(rows), members[rows], residuals[rows]
             state = state._replace(segments=())
-        innovations = Forecast.of_members(residuals).innovations(window)
+        innovations = (forecast := Forecast.of_members(residuals)).innovations(window)
         if not likelihood.is_gaussian:
             likelihood = likelihood.as_gaussian(members)
             window = replace(window, likelihoods=(likelihood,))
@@ -140,7 +141,14 @@ class LocalEnsemble(Filter):
             Residuals.of(turned(residuals), likelihood.present),
             state,
         )
+        forecast.is_local, forecast.is_informed = bool(self._radius), prediction.is_informed
         return prediction, innovations, lost
+
+    def _with_members(self, belief: Belief, change: Callable[[Array], Array]) -> Belief:
+        if isinstance(state := belief.carried, LocalState):
+            segments = tuple(replace(each, members=change(each.members)) for each in state.segments)
+            belief = replace(belief, carried=state._replace(segments=segments))
+        return super()._with_members(belief, change)
 
     def _placeless(self, model: Model, members: Array) -> Array:
         """The directions `(p, N)` in which the variables that have no position differ."""
@@ -253,8 +261,10 @@ class LocalEnsemble(Filter):
                 "radius needs to know where the observations are; give Model observation_positions",
             )
             assert model.geometry is not None
+            constants = parameters_of(model)
+            count = len(model.geometry.placeless) + len(constants.names if constants else ())
             require(
-                2 * (count := len(model.geometry.placeless)) < self.particles,
+                2 * count < self.particles,
                 f"{count:,} variables have no position, and each takes up a member; use over "
                 f"{2 * count:,} particles, or give more of them positions",
             )

@@ -28,6 +28,7 @@ _MEANINGS = {
     "memory": "Vectors that L-BFGS keeps.",
     "tolerance": "The change in F at which the minimisation stops.",
     "max_iterations": "Of the minimisation.",
+    "learn": 'True, or a list from "observation_error", "bias" and "noise": what to learn.',
     "edition": "1 is the self-tuning that folders and streams of earlier releases go on with.",
     "outlier_threshold": "Reject a value that is this many deviations from its forecast.",
 }

@@ -47,6 +47,7 @@ class ParticleFilter(Filter):
     """
 
     smooths = True
+    _family = "particles"
 
     particles: Count = 100
     resample_below: float = Field(default=0.9, ge=0, le=1)

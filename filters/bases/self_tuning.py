@@ -61,6 +61,8 @@ class SelfTuning(Filter):
 class Linearising(SelfTuning):
     """The filters that carry a Gaussian by derivatives, which a part may correct."""
 
+    _family = "gaussians"
+
     second_order: Choice[SecondOrder] = None
     edition: Edition = 2
 

@@ -93,16 +93,18 @@ class BlockedKalman:
         variances = [np.einsum("imb,imb->mb", each, each) for each in self._pass.rows]
         return self._moments(self._pass.means, variances)
 
-    def innovations(self) -> Array:
-        """Each value less its forecast, in their combined deviations."""
-        observe, forecasts = self._model.observe, self._blocks.joined(self._pass.forecasts)
+    def innovations(self) -> tuple[Array, Array]:
+        """Each value less its forecast, in their combined deviations; and `predicted_values`."""
+        observe, joined, found = self._model.observe, self._blocks.joined, self._pass
         assert isinstance(observe, LinearObservation)
-        seen = observe.matrix @ forecasts
-        variances = np.einsum("ikt,ikt->kt", seen[1:], seen[1:])
-        variances += deviations(self._model, self._observed) ** 2
-        return np.asarray(
-            (self._observed.values - observe.offset - seen[0].T) / np.sqrt(variances.T)
-        )
+        values, errors = self._observed.values, deviations(self._model, self._observed)
+        seen = observe.matrix @ joined(found.forecasts)
+        if (is_left_out := np.isnan(values).T & (self.counts > 0)).any():
+            after = np.concatenate([joined(found.means)[None], joined(found.rows)])
+            seen = np.where(is_left_out, observe.matrix @ after, seen)
+        means, variances = seen[0].T + observe.offset, np.einsum("ikt,ikt->tk", seen[1:], seen[1:])
+        foreseen = np.stack(np.broadcast_arrays(means, np.sqrt(variances), errors.T), axis=1)
+        return (values - means) / np.sqrt(variances + errors.T**2), foreseen
 
     def smoothed(self) -> tuple[Array, Array]:
         found = self._pass

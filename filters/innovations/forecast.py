@@ -5,7 +5,7 @@ innovation d has the covariance `I + YᵀY` for the rows Y. If the filter is rig
 `d (I + YᵀY)⁻¹ dᵀ` is χ² with a degree of freedom for each observed value.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from math import isfinite, log1p, sqrt
 
@@ -17,7 +17,7 @@ from implicitda.filters.numerics.curvature import Curvature
 from implicitda.filters.numerics.linearity import is_affine
 from implicitda.filters.numerics.resampling import systematic
 from implicitda.filters.window import Window, no_innovations
-from implicitda.models.arrays import Array
+from implicitda.models.arrays import Array, Mask
 from implicitda.models.records import cached
 
 _SAMPLE = 40
@@ -67,16 +67,25 @@ class Conditioned:
         return found
 
 
+class Traced(Innovation):
+    """A window's last innovation hands `Stream` the `forecast` that they all came from."""
+
+    forecast: "Forecast | None" = None
+
+
 @dataclass(eq=False)
 class Forecast:
     """Residuals of a window's K values: their mean `misfit` `(K,)` and spread `response` `(q, K)`.
 
-    `samples` says how many draws the spread rests on, if it does.
+    `samples` says how many draws the spread rests on, if it does. An ensemble says if it
+    `is_local`, and by `is_informed()` which variables are plainly correlated with the values.
     """
 
     misfit: Array
     response: Array
     samples: float = np.inf
+    is_local: bool = False
+    is_informed: Callable[[], Mask] | None = None
 
     @classmethod
     def pooled(cls, weights: Array, residuals: Array, responses: Array | None = None) -> "Forecast":
@@ -140,6 +149,12 @@ class Forecast:
 
     def innovations(self, window: Window, square: float | None = None) -> Sequence[Innovation]:
         """One for each observation. They share the window's statistic; `square` is its χ²."""
+        *earlier, last = self._innovations(window, square)
+        traced = Traced(*last)
+        traced.forecast = self
+        return [*earlier, traced]
+
+    def _innovations(self, window: Window, square: float | None) -> Sequence[Innovation]:
         size = len(self.misfit)
         if not window.is_gaussian:
             return self._one_by_one(window)

@@ -58,3 +58,7 @@ class LocalRegression:
                 weights[chosen] = np.linalg.solve(gram, near[:, :, 0].mT @ near[:, :, 1])
             part.add(part.gathered(anomalies) @ weights, result)
         return Belief.equally_weighted(result.T)
+
+    def drawn(self, later: Array, geometry: Geometry | None, rng: np.random.Generator) -> Array:
+        """The members are the paths."""
+        return self.back(Belief.equally_weighted(later), geometry).centres

@@ -46,14 +46,17 @@ class Neighbours:
         return cls(reading, places, gain, link.earlier.centres[chosen] - places @ gain, seed)
 
     def back(self, later: Belief, geometry: Geometry | None) -> Belief:
+        points = later.centres[systematic(later.weights, len(self.places), 0.5)]
+        return Belief.equally_weighted(self.drawn(points, None, np.random.default_rng(self.seed)))
+
+    def drawn(self, later: Array, geometry: Geometry | None, rng: np.random.Generator) -> Array:
         # scipy.spatial is slow to import, and most commands never get here.
         from scipy.spatial import KDTree
 
-        count, rng = len(self.places), np.random.default_rng(self.seed)
-        paths = later.centres[systematic(later.weights, count, 0.5)] @ self.reading
-        chosen = rng.permutation(count)
+        count, paths = len(self.places), later @ self.reading
+        chosen = np.resize(rng.permutation(count), len(paths))
         if paths.shape[1] and count > _NEIGHBOURS:
             tree = KDTree(self.places[:, :_SEARCHED])
             nearest = tree.query(paths[:, :_SEARCHED], _NEIGHBOURS)[1]
-            chosen = nearest[np.arange(count), chosen % _NEIGHBOURS]
-        return Belief.equally_weighted(paths @ self.gain + self.rest[chosen])
+            chosen = nearest[np.arange(len(paths)), chosen % _NEIGHBOURS]
+        return np.asarray(paths @ self.gain + self.rest[chosen])

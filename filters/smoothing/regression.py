@@ -80,21 +80,26 @@ class Regression:
         return cls(link.earlier.mean, np.eye(size), whole, rest, flat[:, :size])
 
     def back(self, later: Belief, geometry: Geometry | None) -> Belief:
-        rows, mean, rest = later.factor(), later.mean, self.rest
-        reading, gain = self.reading, self.gain
-        if self.flat is None:
-            # A direction so narrow that the later state's rounding would fill it says nothing.
-            is_read = (deviations(rows) + np.abs(mean)) @ np.abs(reading) * ROUNDING < 1
-            reading, gain, rest = (
-                reading[:, is_read],
-                gain[is_read],
-                np.vstack([rest, gain[~is_read]]),
-            )
+        rows, mean = later.factor(), later.mean
+        reading, gain, rest = self._readable(deviations(rows) + np.abs(mean))
         rows = _shortened(np.vstack([rows @ reading @ gain, rest]), len(self.rest))
         flat = self.flat
         if later.flat is not None and flat is not None:
             flat = np.vstack([flat, cancelling_product(later.flat, gain)])
         return Belief((self.shift + mean @ reading @ gain)[None], np.ones(1), rows[None], flat=flat)
+
+    def drawn(self, later: Array, geometry: Geometry | None, rng: np.random.Generator) -> Array:
+        reading, gain, rest = self._readable(np.abs(later).max(axis=0))
+        noise = rng.standard_normal((len(later), len(rest))) @ rest
+        return np.asarray(self.shift + later @ reading @ gain + noise)
+
+    def _readable(self, sizes: Array) -> tuple[Array, Array, Array]:
+        """A direction so narrow that the later state's rounding would fill it says nothing."""
+        if self.flat is not None:
+            return self.reading, self.gain, self.rest
+        is_read = sizes @ np.abs(self.reading) * ROUNDING < 1
+        rest = np.vstack([self.rest, self.gain[~is_read]])
+        return self.reading[:, is_read], self.gain[is_read], rest
 
 
 def _least_squares(earlier: Array, later: Array) -> tuple[Array, Array, Array]:

@@ -2,8 +2,10 @@
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from implicitda.filters.belief import Belief, Estimate
 from implicitda.filters.saveable import saveable
@@ -21,6 +23,9 @@ class StepBack(Protocol):
     def back(self, later: Belief, geometry: Geometry | None) -> Belief:
         """From the smoothed state at one estimate to that at the one before, each less its mean."""
 
+    def drawn(self, later: Array, geometry: Geometry | None, rng: np.random.Generator) -> Array:
+        """Likewise for the points `(n, m)` of some paths."""
+
 
 @saveable
 class Smoothed(NamedTuple):
@@ -32,6 +37,22 @@ class Smoothed(NamedTuple):
     std: Array
 
 
+class Hindsight(NamedTuple):
+    """An estimate, and the smoothed state less that one's mean."""
+
+    filtered: Smoothed
+    deviation: Belief
+
+    @property
+    def smoothed(self) -> Smoothed:
+        mean = self.filtered.mean + self.deviation.mean
+        return self.filtered._replace(mean=mean, std=self.deviation.std)
+
+    @property
+    def belief(self) -> Belief:
+        return replace(self.deviation, centres=self.deviation.centres + self.filtered.mean)
+
+
 @saveable
 @dataclass(frozen=True, eq=False)
 class Break:
@@ -41,6 +62,9 @@ class Break:
 
     def back(self, later: Belief, geometry: Geometry | None) -> Belief:
         return self.before.centred()
+
+    def drawn(self, later: Array, geometry: Geometry | None, rng: np.random.Generator) -> Array:
+        return self.before.centred().sample(rng, len(later))
 
 
 @saveable
@@ -61,8 +85,11 @@ class Smoother:
     latest: Belief
     waiting: list[Waiting] = field(default_factory=list)
 
-    def add(self, estimate: Estimate, geometry: Geometry | None) -> Smoothed | None:
-        belief, link = estimate.belief, estimate.link
+    def add(
+        self, estimate: Estimate, belief: Belief, geometry: Geometry | None
+    ) -> Hindsight | None:
+        """`belief` is the one that the filter goes on from."""
+        link = estimate.link
         step_back: StepBack = Break(self.latest)
         if link and self.waiting:
             if link.is_sample:
@@ -82,22 +109,24 @@ class Smoother:
         self.latest = belief
         if self.lag is None or len(self.waiting) <= self.lag:
             return None
-        [deviation] = deque(self._backwards(geometry), maxlen=1)
-        return _smoothed(self.waiting.pop(0).filtered, deviation)
+        [oldest] = deque(self.remaining(geometry), maxlen=1)
+        del self.waiting[0]
+        return oldest
 
-    def remaining(self, geometry: Geometry | None) -> list[Smoothed]:
-        """Those that still wait, given the data so far."""
-        filtered = (each.filtered for each in reversed(self.waiting))
-        return list(map(_smoothed, filtered, self._backwards(geometry)))[::-1]
+    def remaining(self, geometry: Geometry | None) -> Iterator[Hindsight]:
+        """Those that still wait, given the data so far; the latest first."""
+        deviation, later = self.latest.centred(), None
+        for each in reversed(self.waiting):
+            deviation = later.step_back.back(deviation, geometry) if later else deviation
+            yield Hindsight(each.filtered, deviation)
+            later = each
 
-    def _backwards(self, geometry: Geometry | None) -> Iterator[Belief]:
-        """Each state less its filtered mean, the latest first."""
-        deviation = self.latest.centred()
-        yield deviation
-        for each in self.waiting[:0:-1]:
-            deviation = each.step_back.back(deviation, geometry)
-            yield deviation
-
-
-def _smoothed(filtered: Smoothed, deviation: Belief) -> Smoothed:
-    return filtered._replace(mean=filtered.mean + deviation.mean, std=deviation.std)
+    def paths(
+        self, count: int, geometry: Geometry | None, rng: np.random.Generator
+    ) -> Iterator[Array]:
+        """`(count, m)` for each of those, from whole paths: backward sampling."""
+        is_local = any(isinstance(each.step_back, LocalRegression) for each in self.waiting)
+        points = self.latest.centred().sample(rng, len(self.latest.weights) if is_local else count)
+        for each in reversed(self.waiting):
+            yield each.filtered.mean + points[:count]
+            points = each.step_back.drawn(points, geometry, rng)

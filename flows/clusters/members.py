@@ -69,7 +69,8 @@ class DaskExecutor:
         if self._is_divisible is None:
             count = max(_TRIAL_NUMBERS // course.states.shape[1], 4)
             noise = np.random.default_rng(0).standard_normal(course.states[:count].shape)
-            trial = Course(course.states[:count] * (1 + 1e-6 * noise), course.moments[:1])
+            first = course.moments[0].of_rows(slice(count))
+            trial = Course(course.states[:count] * (1 + 1e-6 * noise), [first])
             together, *apart = self._ends([trial, *_parts(trial, 1)])
             self._is_divisible = np.array_equal(together, np.vstack(apart), equal_nan=True)
             if not self._is_divisible:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from math import ceil, log2
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -118,6 +119,7 @@ def linear(
     initial_covariance: ArrayLike,
     time_step: float = 1.0,
     eigenvalue_threshold: float = EIGENVALUE_THRESHOLD,
+    bounds: Any = None,
 ) -> Model:
     """`x' = transition @ x + control @ inputs + noise` and `z = observation @ x + error`.
 
@@ -128,8 +130,8 @@ def linear(
         linear(transition=1, noise_covariance=0.1, observation=1, observation_covariance=1,
                initial_mean=0, initial_covariance=100)
 
-    These, `time_step`, `eigenvalue_threshold`, `observation_period`, `observation_distribution` and
-    `observation_degrees` are as for `Model`.
+    These, `time_step`, `eigenvalue_threshold`, `observation_period`, `observation_distribution`,
+    `observation_degrees` and `bounds` are as for `Model`.
     """
     size = as_vector("initial_mean", initial_mean).size
     driving = np.zeros((size, 0)) if control is None else as_matrix("control", control, size, None)
@@ -169,4 +171,5 @@ def linear(
         observation_degrees=observation_degrees,
         initial_mean=initial_mean,
         initial_covariance=initial_covariance,
+        bounds=bounds,
     )

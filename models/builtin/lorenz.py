@@ -1,13 +1,21 @@
 """Lorenz-63 and Lorenz-96. The defaults are the usual benchmark set-ups, with no model noise."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
 import numpy as np
 
-from implicitda.models.arrays import SMALL, Array, Indices, as_indices, selection
-from implicitda.models.builtin.runge_kutta import RungeKutta, VectorField
+from implicitda.models.arrays import (
+    SMALL,
+    Array,
+    Indices,
+    as_finite,
+    as_indices,
+    as_vector,
+    selection,
+)
+from implicitda.models.builtin.runge_kutta import Priors, runge_kutta
 from implicitda.models.errors import require, unknown
 from implicitda.models.model import Model
 
@@ -21,10 +29,14 @@ class _Convection:
     sigma: float
     rho: float
     beta: float
+    varies: bool = False
+
+    def given(self, parameters: Mapping[str, Array]) -> "_Convection":
+        return replace(self, varies=True, **parameters)  # type: ignore[arg-type]
 
     def rate(self, state: Array) -> Array:
         # One state goes several times faster in Python's numbers, which round alike.
-        is_alone = state.shape == (1, 3)
+        is_alone = state.shape == (1, 3) and not self.varies
         x, y, z = state[0].tolist() if is_alone else _components(state)
         rates = self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z
         return np.array([rates]) if is_alone else _vector(*rates)
@@ -58,7 +70,10 @@ def _vector(x: Array, y: Array, z: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Ring:
-    forcing: float
+    forcing: float | Array
+
+    def given(self, parameters: Mapping[str, Array]) -> "_Ring":
+        return _Ring(parameters["forcing"][..., None])
 
     def rate(self, x: Array) -> Array:
         ring = np.concatenate([x[..., -2:], x, x[..., :1]], axis=-1)
@@ -113,15 +128,17 @@ def lorenz63(
     observation: ObservationKind = "linear",
     observation_variance: float = 2.0,
     initial_variance: float = 2.0,
+    parameters: Priors | None = None,
 ) -> Model:
     """Lorenz's system with `sigma`, `rho` and `beta`, in Runge-Kutta steps of `time_step`.
 
     `noise` is the standard deviation per root of time on the `forced` variables. Those and the
     `observed` are lists of indices, by default all. The `observation` is x, x², x³ or arctan x,
-    with `observation_variance`, and the prior has `initial_variance`.
+    with `observation_variance`, and the prior has `initial_variance`. `parameters` are priors for
+    any of the three constants, as for `Model`; those are then estimated.
     """
     return _assemble(
-        _Convection(sigma, rho, beta),
+        runge_kutta(_Convection(sigma, rho, beta), time_step, parameters, ["sigma", "rho", "beta"]),
         np.array([1.509, -1.531, 25.46]),
         time_step,
         noise,
@@ -136,7 +153,7 @@ def lorenz63(
 def lorenz96(
     *,
     size: int = 40,
-    forcing: float = 8.0,
+    forcing: float | list[float] = 8.0,
     time_step: float = 0.05,
     noise: float = 0.0,
     forced: Sequence[int] | None = None,
@@ -145,18 +162,24 @@ def lorenz96(
     observation_variance: float = 1.0,
     initial_variance: float = 0.001,
     observe_every: int = 1,
+    parameters: Priors | None = None,
 ) -> Model:
     """Lorenz's ring of `size` variables, with `forcing`, in Runge-Kutta steps of `time_step`.
 
     `noise`, `forced`, `observed`, `observation`, `observation_variance` and `initial_variance` are
     as in `lorenz63`. `observe_every = 4` stands for `observed = [0, 4, 8, ...]`. Variable i is at
-    position i.
+    position i. `forcing` may list a value for each variable, and `parameters` give it a prior.
     """
     require(4 <= size <= _MAX_SIZE, f"size must be 4 to {_MAX_SIZE:,}, not {size:,}")
     require(observe_every >= 1, "observe_every must be at least 1")
     require(observed is None or observe_every == 1, "give observed or observe_every, not both")
+    ring = _Ring(
+        as_vector("forcing", forcing, size)
+        if np.ndim(forcing)
+        else as_finite("forcing", forcing).item()
+    )
     return _assemble(
-        _Ring(forcing),
+        runge_kutta(ring, time_step, parameters, ["forcing"]),
         np.eye(1, size)[0],
         time_step,
         noise,
@@ -170,7 +193,7 @@ def lorenz96(
 
 
 def _assemble(
-    field: VectorField,
+    dynamics: dict[str, Any],
     mean: Array,
     time_step: float,
     noise: float,
@@ -195,12 +218,8 @@ def _assemble(
         seen = {"observation": pointwise.observe}
         seen |= {"observation_jacobian": pointwise.jacobian} if size <= SMALL else {}
     ring = {"positions": np.arange(size), "observation_positions": chosen, "period": size}
-    dynamics = RungeKutta(field, time_step)
     return Model(
-        step=dynamics.step,
-        tangent=dynamics.tangent,
-        adjoint=dynamics.adjoint,
-        batched=True,
+        **dynamics,
         time_step=time_step,
         noise_factor=noise * np.sqrt(time_step) * selection("forced", forced, size).T,
         initial_mean=mean,

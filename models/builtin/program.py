@@ -20,6 +20,7 @@ from implicitda.models.external.template import FILLED_SUFFIX, linked_folders, p
 from implicitda.models.model import Model
 from implicitda.models.stepping.functions import Asking, Batched
 from implicitda.models.stepping.timeline import Timeline
+from implicitda.models.uncertainty.parameters import as_parameters
 
 _OFFERED = ("input", "output", "start", "end", "dt", "inputs", "seed")
 _SYSTEM = ("/bin", "/sbin", "/usr/bin", "/usr/sbin")
@@ -48,7 +49,9 @@ def program(
     inputs: ArrayLike | None = None,
     folder: str | Path = Path(),
     data_files: Sequence[str] = (),
-    **parameters: Any,
+    parameters: Any = None,
+    bounds: Any = None,
+    **constants: Any,
 ) -> Model:
     """A model whose step runs `command`, once for each member, in a copy of the folder `template`.
 
@@ -58,15 +61,16 @@ def program(
     The state is written to the file `input` and read back from `output`; a name that ends in .nc or
     .npy chooses that format, and any other text. `fields` name the NetCDF variables, with their
     sizes. In `command`, and in the template's files that end in .template, `{input}`, `{output}`,
-    `{start}`, `{end}`, `{dt}`, `{inputs}`, `{seed}` and further `parameters` are filled in.
+    `{start}`, `{end}`, `{dt}`, `{inputs}`, `{seed}` and further `constants` are filled in. So is
+    each of the uncertain `parameters`, with the member's own value.
 
     A run that fails, or outlasts `time_limit` seconds, is tried `retries` more times. Then its
     member is lost, and a warning quotes its log. Members' folders are made in `scratch`, and
     relative paths start in `folder`. `data_files` are watched beside the program and the template.
 
-    `time_step`, `longest_step`, `noise_covariance`, `observation`, `observation_indices`, `period`
-    and the rest are as for `Model`, and every variable is observed by default. `initial_mean`,
-    `positions` and the variances of the prior and the noise may be files.
+    `time_step`, `longest_step`, `noise_covariance`, `observation`, `observation_indices`, `period`,
+    `bounds` and the rest are as for `Model`, and every variable is observed by default.
+    `initial_mean`, `positions` and the variances of the prior and the noise may be files.
     """
     base = Path(folder).expanduser().absolute()
     require(
@@ -90,7 +94,13 @@ def program(
             members is None or not members.resolve().is_relative_to(each.resolve()),
             f"scratch lies in {each}, which every member gets a copy of; choose another scratch",
         )
-    used = _checked_placeholders(command, source, parameters)
+    used = placeholders(command, source)
+    if "parameters" in used and parameters is not None:  # any key may name a placeholder
+        constants["parameters"], parameters = parameters, None
+    if "bounds" in used and bounds is not None:
+        constants["bounds"], bounds = bounds, None
+    uncertain = as_parameters(parameters)
+    _check_placeholders(used, {*constants, *(uncertain.names if uncertain else ())})
     require(
         longest_step is None or used & {"dt", "end"},
         "with longest_step, the program must be told {dt} or {end}",
@@ -119,13 +129,14 @@ def program(
         input,
         output,
         fields or {"x": mean.size},
-        {name: _as_text(each) for name, each in parameters.items()},
+        {name: _as_text(each) for name, each in constants.items()},
         time_step,
         time_limit,
         retries,
         members,
     )
     asked = {"dt": longest_step is not None, "inputs": "inputs" in used, "rng": "seed" in used}
+    asked["parameters"] = uncertain is not None
     require(
         inputs is not None or "inputs" not in used, "{inputs} needs usual ones, as inputs = [0]"
     )
@@ -146,25 +157,23 @@ def program(
         positions=places,
         period=period,
         data_files=files,
+        parameters=parameters,
+        bounds=bounds,
     )
 
 
-def _checked_placeholders(
-    command: Sequence[str], template: Path | None, parameters: Mapping[str, Any]
-) -> set[str]:
-    used = placeholders(command, template)
-    for name in parameters.keys() - (used - set(_OFFERED)):
+def _check_placeholders(used: set[str], given: set[str]) -> None:
+    for name in given - (used - set(_OFFERED)):
         keys = [*(program.__kwdefaults__ or ()), *sorted(used - set(_OFFERED))]
         raise InputError(
             f"{unknown('key', name, keys)}; or use it as {{{name}}} in the command, or in a "
             f"{FILLED_SUFFIX} file"
         )
-    for name in used - {*_OFFERED, *parameters}:
+    for name in used - {*_OFFERED, *given}:
         raise InputError(
-            f"{unknown('placeholder', name, [*_OFFERED, *parameters])}; or give it a value, as a "
-            "key beside command"
+            f"{unknown('placeholder', name, [*_OFFERED, *sorted(given)])}; or give it a value, "
+            "as a key beside command"
         )
-    return used
 
 
 def _located(

@@ -1,9 +1,13 @@
 """The classical fourth-order Runge-Kutta step, with its exact tangent-linear and adjoint."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from implicitda.models.arrays import Array
+from implicitda.models.errors import require, unknown
+
+Priors = Mapping[str, Any]
 
 _OFFSETS = (0.5, 0.5, 1.0)
 _WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
@@ -54,3 +58,38 @@ class RungeKutta:
             rates.append(self.field.rate(stages[-1]))
             stages.append(states + offset * self.time_step * rates[-1])
         return stages, rates
+
+
+class Family(VectorField, Protocol):
+    def given(self, parameters: Mapping[str, Array], /) -> VectorField:
+        """With other constants, whose axes are the leading ones of the states."""
+
+
+@dataclass(frozen=True)
+class _Uncertain:
+    family: Family
+    time_step: float
+
+    def step(self, states: Array, time: float, parameters: Mapping[str, Array]) -> Array:
+        return RungeKutta(self.family.given(parameters), self.time_step).step(states, time)
+
+    def tangent(self, states: Array, time: float, vectors: Array, parameters: Any) -> Array:
+        return self._for_vectors(parameters).tangent(states, time, vectors)
+
+    def adjoint(self, states: Array, time: float, vectors: Array, parameters: Any) -> Array:
+        return self._for_vectors(parameters).adjoint(states, time, vectors)
+
+    def _for_vectors(self, parameters: Mapping[str, Array]) -> RungeKutta:
+        columns = {name: each[:, None] for name, each in parameters.items()}
+        return RungeKutta(self.family.given(columns), self.time_step)
+
+
+def runge_kutta(
+    family: Family, time_step: float, parameters: Priors | None, names: Sequence[str]
+) -> dict[str, Any]:
+    """`Model`'s arguments for the step. `parameters` may make any of `names` uncertain."""
+    for name in parameters if isinstance(parameters, Mapping) else ():
+        require(name in names, f"parameters: {unknown('parameter', name, names)}")
+    scheme = _Uncertain(family, time_step) if parameters else RungeKutta(family, time_step)
+    functions = {"step": scheme.step, "tangent": scheme.tangent, "adjoint": scheme.adjoint}
+    return functions | {"batched": True, "parameters": parameters}

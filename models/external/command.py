@@ -57,12 +57,14 @@ class Command:
         dt: float | None = None,
         inputs: Array | None = None,
         rng: np.random.Generator | None = None,
+        parameters: Mapping[str, float] | None = None,
     ) -> Array:
         """NaN for a member that fails every time, or was lost before."""
         dt = self.time_step if dt is None else dt
         values = {**self.values, "input": self.input, "output": self.output}
         values |= {"start": repr(float(time)), "end": repr(float(time + dt)), "dt": repr(float(dt))}
         values["inputs"] = " ".join(map(repr, [] if inputs is None else inputs.tolist()))
+        values |= {name: repr(float(each)) for name, each in (parameters or {}).items()}
         values["seed"] = "" if rng is None else str(rng.integers(1, 2**31))
         lost = f"a member is lost in the step from time {time:g}"
         for attempt in range(1 + self.retries) if np.isfinite(state).all() else ():

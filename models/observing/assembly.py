@@ -195,7 +195,10 @@ def _with_own_density(
         _distribution(given) is None, "give observation_log_density or a distribution, not both"
     )
     require(size is not None, "observation_log_density needs observation_size, the values a time")
-    require(callable(function), "observation_log_density must be a function")
+    require(
+        callable(function) or isinstance(function, Asking),
+        "observation_log_density must be a function",
+    )
     density = LogDensity(Asking.of(function, 3))
     try:
         with np.errstate(all="ignore"):

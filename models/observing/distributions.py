@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from implicitda.models.arrays import Array
+from implicitda.models.arrays import Array, deviations
 from implicitda.models.errors import require
 from implicitda.models.observing.likelihood import Likelihood
 from implicitda.models.observing.scale_mixture import ScaleMixture
@@ -91,6 +91,10 @@ class _HeavyTailed(_Weighted):
         found = self._gaussian(misfits - tamed, variances, spreads, tamed)
         found.log_normaliser += float(log_densities.sum())
         return found
+
+    def score(self, misfits: Array, variances: Array) -> tuple[Array, Array]:
+        tamed, errors, _ = self._mixture.stand_in(misfits, variances)
+        return tamed / (variances + errors), 1 / (variances + errors)
 
     @abstractmethod
     def _tail(self, sizes: Array) -> Array:
@@ -206,6 +210,11 @@ class _PoissonLikelihood(_Weighted):
         """Roots have the same spread at every rate."""
         rates = np.maximum(self._rates(states), 0.0)
         return np.asarray(2 * (np.sqrt(rates + 1 / 4) - np.sqrt(self._counts + 3 / 8)))
+
+    def foreseen(self, misfit: Array, response: Array) -> Array:
+        root, spread = misfit / 2 + np.sqrt(self._counts + 3 / 8), deviations(response) / 2
+        rate = np.maximum(root**2 + spread**2 - 1 / 4, 0.0)
+        return np.array([rate, 2 * root * spread, np.ones(self.size)])
 
     def as_gaussian(self, members: Array) -> Likelihood:
         """With the mean rate as its variance, which gives the best update that is linear.

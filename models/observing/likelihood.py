@@ -118,6 +118,21 @@ class Likelihood:
         result[self.present] = found
         return result
 
+    def foreseen(self, misfit: Array, response: Array) -> Array:
+        """`(3, present)`: that forecast's means and spread, and the errors' scales, unwhitened."""
+        errors = root = self._whiten.root
+        if root.ndim == 2:
+            errors = np.sqrt((root * root).sum(axis=0))
+            misfit, response = misfit @ root / errors, response @ root / errors
+        found: Array = np.array([misfit, deviations(response), errors])
+        found[:2] *= errors
+        found[0] += self._values[self.present]
+        return found
+
+    def score(self, misfits: Array, variances: Array) -> tuple[Array, Array]:
+        """Minus the slope of each misfit's own log density under its forecast; and its variance."""
+        return misfits / (1 + variances), 1 / (1 + variances)
+
     def _whitened(self, states: Array) -> Array:
         whiten = self._whiten
         if self._sensor.periods is not None:

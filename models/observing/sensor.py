@@ -26,7 +26,8 @@ class Sensor:
     """At most `size` values a time. The `covariance` is a matrix, its diagonal or a function.
 
     Errors are Gaussian unless there is a `distribution`. A `density` stands in for all else. With
-    `is_ragged`, `observe` may return fewer values at some times.
+    `is_ragged`, `observe` may return fewer values at some times. `error_scales` multiply the
+    deviations of all errors.
     """
 
     size: int
@@ -39,6 +40,7 @@ class Sensor:
     density: LogDensity | None = None
     is_ragged: bool = False
     positions: Array | Asking | None = None
+    error_scales: Array | None = None
     _whitenings: dict[bytes, Whitening] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -109,16 +111,22 @@ class Sensor:
         if isinstance(covariance, Asking):
             name = f"observation_covariance at time {moment.time:g}"
             covariance = self._filled_up(name, covariance.at(moment)(moment.time))
-        if errors is None:
+        if errors is self.error_scales is None:
             return covariance
-        variances = covariance if covariance.ndim == 1 else covariance.diagonal()
-        ratios = np.where(np.isnan(errors), 1.0, errors / np.sqrt(variances))
+        ratios = np.ones(self.size) if self.error_scales is None else self.error_scales
+        if errors is not None:
+            variances = covariance if covariance.ndim == 1 else covariance.diagonal()
+            ratios = ratios * np.where(np.isnan(errors), 1.0, errors / np.sqrt(variances))
         scaled: Sparse = (
             covariance * ratios**2
             if covariance.ndim == 1
             else covariance * ratios * ratios[:, None]
         )
         return scaled.tocsr() if is_sparse(scaled) else scaled
+
+    def deviations(self, moment: Moment, errors: Array | None = None) -> Array:
+        covariance = self.covariance_at(moment, errors)
+        return np.asarray(np.sqrt(covariance if covariance.ndim == 1 else covariance.diagonal()))
 
     def _filled_up(self, name: str, value: Any) -> Array | Sparse:
         count = self.size
@@ -140,7 +148,7 @@ class Sensor:
         if (key := present.tobytes()) not in self._whitenings:
             if len(self._whitenings) >= min(_CACHED_PATTERNS, 2 + _CACHED_VALUES // self.size):
                 self._whitenings.clear()
-            self._whitenings[key] = self._checked(self.covariance, present, moment)
+            self._whitenings[key] = self._checked(self.covariance_at(moment), present, moment)
         return self._whitenings[key]
 
     def _checked(self, covariance: Array | Sparse, present: Mask, moment: Moment) -> Whitening:

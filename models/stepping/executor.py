@@ -42,7 +42,8 @@ class Course:
 
     def part(self, rows: slice) -> "Course":
         forcing = None if self.forcing is None else self.forcing[:, rows]
-        return replace(self, states=self.states[rows], forcing=forcing)
+        moments = [each.of_rows(rows) for each in self.moments]
+        return replace(self, states=self.states[rows], moments=moments, forcing=forcing)
 
     @property
     def lost(self) -> Array:

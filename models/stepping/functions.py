@@ -25,6 +25,8 @@ _OFFERED = {
     "dt": "",
     "inputs": "the function takes inputs; give Model its usual ones, as inputs=[0.0]",
     "rng": "this model's step draws its own noise; pass rng to advance",
+    "parameters": 'the function takes parameters; give Model their priors, as parameters={"a": '
+    '{"mean": 1, "std": 0.1}}',
 }
 
 
@@ -37,8 +39,10 @@ class Asking:
     positional: int = 2
 
     @classmethod
-    def of(cls, function: "Callable[..., Any] | Asking", leading: int) -> "Asking":
-        """Only a parameter with no default asks, and none of the first `leading`."""
+    def of(
+        cls, function: "Callable[..., Any] | Asking", leading: int, offered: str = ""
+    ) -> "Asking":
+        """Only an argument that is `offered` or has no default asks, and none of the `leading`."""
         if isinstance(function, Asking):
             return function
         try:
@@ -48,7 +52,7 @@ class Asking:
         needed = [
             each.name
             for each in parameters
-            if each.default is each.empty
+            if (each.default is each.empty or each.name == offered)
             and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
         ]
         wants = tuple(name for name in needed[leading:] if name in _OFFERED)
@@ -60,7 +64,16 @@ class Asking:
         given = {name: getattr(moment, name) for name in self.wants}
         for name, value in given.items():
             require(value is not None, _OFFERED[name])
+        if "parameters" in given:
+            return partial(_one_for_each_state, self.function, **given)
         return partial(self.function, **given)
+
+
+def _one_for_each_state(
+    function: Callable[..., Any], states: Array, *more: Any, parameters: Any, **asked: Any
+) -> Any:
+    each = {name: np.full(states.shape[:-1], value)[()] for name, value in parameters.items()}
+    return function(states, *more, parameters=each, **asked)
 
 
 @dataclass(frozen=True)
@@ -92,12 +105,13 @@ class Batched:
     def call(self, states: Array, moment: Moment) -> Array:
         if self.executor is not None and moment.rng is None:
             return self.executor.run([Course(states, [moment])], len(states))
-        function, time = self.asking.at(moment), moment.time
+        time = moment.time
         if self.mutates:
             states = states.copy()
         if self.loops:
-            return np.array([np.atleast_1d(as_floats(function(x, time), True)) for x in states])
-        result = as_floats(function(states, time), self.reuses or None)
+            rows = (self.asking.at(moment.of_rows(i))(x, time) for i, x in enumerate(states))
+            return np.array([np.atleast_1d(as_floats(each, True)) for each in rows])
+        result = as_floats(self.asking.at(moment)(states, time), self.reuses or None)
         return result[:, None] if result.ndim == 1 else result
 
 
@@ -120,9 +134,8 @@ def adapt(
     if not (callable(function) or isinstance(function, Asking)):
         raise InputError(f"{name} must be a function of (states, time)")
     asking = Asking.of(function, 2)
-    require(
-        "inputs" not in asking.wants or timeline.inputs is not None, f"{name}: {_OFFERED['inputs']}"
-    )
+    for wanted in {"inputs", "parameters"}.intersection(asking.wants):
+        require(getattr(timeline, wanted) is not None, f"{name}: {_OFFERED[wanted]}")
     require(name == "step" or "rng" not in asking.wants, f"only step may take rng, not {name}")
     if batched is None and "rng" in asking.wants:
         batched = False  # a trial cannot tell whether each row gets noise of its own
@@ -149,9 +162,14 @@ def adapt(
 def _tried(function: Batched, probe: Array) -> tuple[Batched, Array, Array]:
     """`function` with its habits noted, and its results on all of `probe` and on each row."""
 
-    def call(states: Array, seed: int = 0) -> Array:
-        moment = function.timeline.at_time(0.0)._replace(rng=np.random.default_rng(seed))
-        return function.call(states, moment)
+    start = function.timeline.at_time(0.0)
+    if start.parameters and not function.loops and "rng" not in function.asking.wants:
+        # Or a function that gives every state the first one's would pass.
+        shares = 1 - 1e-4 * np.arange(len(probe))
+        start = start._replace(parameters={k: e * shares for k, e in start.parameters.items()})
+
+    def call(states: Array, seed: int = 0, rows: slice = slice(None)) -> Array:
+        return function.call(states, start.of_rows(rows)._replace(rng=np.random.default_rng(seed)))
 
     states = probe.copy()
     result = call(states)
@@ -159,8 +177,8 @@ def _tried(function: Batched, probe: Array) -> tuple[Batched, Array, Array]:
     again = call(probe.copy())
     reuses = np.shares_memory(result, again)
     is_random = _shared_random_state() != shared or not agree(again, together, _REPEATED)
-    rows = () if function.loops else probe
-    apart = np.array([call(row[None].copy())[0].copy() for row in rows])
+    rows = [slice(row, row + 1) for row in range(0 if function.loops else len(probe))]
+    apart = np.array([call(probe[row].copy(), rows=row)[0].copy() for row in rows])
     if function.loops:
         mixes = False
     elif is_random or "rng" in function.asking.wants:

@@ -1,6 +1,6 @@
 """When each step happens, how long it is, and what is known to drive it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,6 +19,14 @@ class Moment(NamedTuple):
     dt: float
     inputs: Array | None = None
     rng: np.random.Generator | None = None
+    parameters: Mapping[str, Array] | None = None
+
+    def of_rows(self, rows: int | slice) -> "Moment":
+        """For some states of a batch, of which each may have parameters of its own."""
+        if self.parameters is None:
+            return self
+        own = {name: each[rows] if each.ndim else each for name, each in self.parameters.items()}
+        return self._replace(parameters=own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +34,7 @@ class Timeline:
     """Step n starts at `n * time_step`, with the model's own `inputs`, unless a stretch is set.
 
     Step `first + i` starts at `times[i]`, with `held[i]` as its inputs if there are any.
+    `parameters` are those of a run that does not estimate them.
     """
 
     time_step: float
@@ -33,19 +42,22 @@ class Timeline:
     first: int = 0
     times: Array | None = None
     held: Array | None = None
+    parameters: Mapping[str, Array] | None = None
 
     def at_time(self, time: float) -> Moment:
-        return Moment(time, self.time_step, self._own_inputs(time))
+        return Moment(time, self.time_step, self._own_inputs(time), None, self.parameters)
 
     def at(self, index: int) -> Moment:
         if self.times is self.held is self.inputs is None:
-            return tuple.__new__(Moment, (index * self.time_step, self.time_step, None, None))
+            fields = index * self.time_step, self.time_step, None, None, self.parameters
+            return tuple.__new__(Moment, fields)
         row = index - self.first
         time, dt = index * self.time_step, self.time_step
         if self.times is not None:
             time = float(self.times[row])
             dt = float(self.times[row + 1]) - time if row + 1 < len(self.times) else dt
-        return Moment(time, dt, self._own_inputs(time) if self.held is None else self.held[row])
+        inputs = self._own_inputs(time) if self.held is None else self.held[row]
+        return Moment(time, dt, inputs, None, self.parameters)
 
     def _own_inputs(self, time: float) -> Array | None:
         inputs = self.inputs(time) if callable(self.inputs) else self.inputs

@@ -130,6 +130,7 @@ def as_noise(
         return Constant(rows, timeline.time_step)
     name, asking = "noise_covariance" if factor is None else "noise_factor", Asking.of(given, 1)
     if asking.positional == 1:
+        require("parameters" not in asking.wants, f"{name} must take (states, time, parameters)")
         return OfTime(asking, factor is None, timeline.time_step)
     function = adapt(name, Asking(_Flattened(asking.function), asking.wants), probe, None, timeline)
     width = function(probe, 0.0).shape[1]

@@ -135,6 +135,42 @@ class SparseRows:
         return columns, scales
 
 
+@dataclass(frozen=True, eq=False)
+class _Padded:
+    """`rows`, with `more` variables after theirs that get nothing."""
+
+    rows: Rows
+    more: int
+
+    @property
+    def rank(self) -> int:
+        return self.rows.rank
+
+    @cached_property
+    def dense(self) -> Array:
+        return self._filled(self.rows.dense)
+
+    @property
+    def norms(self) -> Array:
+        return self._filled(self.rows.norms)
+
+    def times(self, normals: Array) -> Array:
+        return self._filled(self.rows.times(normals))
+
+    def scaled(self, factor: float) -> "_Padded":
+        return self if factor == 1 else _Padded(self.rows.scaled(factor), self.more)
+
+    def as_factor(self) -> Array:
+        return DenseRows(self.dense).as_factor()
+
+    def _filled(self, values: Array) -> Array:
+        return np.concatenate([values, np.zeros((*values.shape[:-1], self.more))], axis=-1)
+
+
+def padded(rows: Rows, more: int) -> Rows:
+    return _Padded(rows, more) if more else rows
+
+
 def _check_size(size: int, rank: int) -> None:
     require(
         size * rank <= MOST_DENSE_NUMBERS,

@@ -15,6 +15,7 @@ from implicitda.filters.registry import FILTERS
 from implicitda.models.errors import require, unknown
 from implicitda.models.model import Model
 from implicitda.pipeline.assimilation.clock import Clock
+from implicitda.pipeline.assimilation.extras import Extras
 from implicitda.pipeline.assimilation.result import result_of
 from implicitda.pipeline.assimilation.run import Run
 from implicitda.pipeline.assimilation.schedule import Schedule, place_rows
@@ -40,6 +41,9 @@ def assimilate(
     smooth: bool = False,
     lag: int | None = None,
     seed: int | np.random.Generator = 0,
+    quantiles: ArrayLike | None = None,
+    members: bool | int = False,
+    paths: bool | int = False,
 ) -> xr.Dataset:
     """Run `filter` on `observations`: a row for each time, with NaN for missing.
 
@@ -62,6 +66,11 @@ def assimilate(
 
     `smooth` adds `smoothed_mean` and `smoothed_std`: each time's state given all the data, or with
     `lag`, given that many later rows. `seed` is a number or a numpy generator.
+
+    `predicted_mean`, `predicted_lower` and `predicted_upper` forecast each observed value, with a
+    95% interval. `quantiles` such as `[0.05, 0.95]` add those of the state, `members` the ensemble
+    or that many draws, and `paths` as many whole paths given all the data. What the filter learnt
+    is in variables such as `parameter_mean` and `bias`, and in words in the attribute `learnt`.
     """
     require(isinstance(model, Model), "model must be a Model; call its builder first")
     filter = as_filter(filter)
@@ -70,7 +79,8 @@ def assimilate(
     )
     for caution in filter.cautions(model):
         warnings.warn(caution, stacklevel=2)
-    run = Run(model, filter, planned, seed, smooth or lag is not None, lag)
+    extras = Extras.of(model, filter, len(planned.times), quantiles, members, paths, smooth, lag)
+    run = Run(model, filter, planned, seed, extras)
     console = Console(stderr=True)
     with rows_bar(console) if is_watched(console) else nullcontext() as advance:
         result, doubts = result_of(run, advance)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from implicitda.models.errors import require
 from implicitda.models.model import Model
+from implicitda.pipeline.assimilation.extras import Extras
 from implicitda.pipeline.config.filter_spec import FilterSpec
 from implicitda.pipeline.config.limits import Seed
 from implicitda.pipeline.config.model_spec import ModelSpec
@@ -57,6 +58,12 @@ class Assimilation:
         with within(f"{self.name}: [data]"):
             clock = Clock.of(self.data.start, self.data.step, series.times)
         return place_rows(self.model, series, clock, self.data.round_times, forecast, count)
+
+    def extras(self, rows: int) -> Extras:
+        data = self.data
+        with within(f"{self.name}: [data]"):
+            asked = data.quantiles, data.members, data.paths, data.smooth, data.lag
+            return Extras.of(self.model, self.filter.build(), rows, *asked)
 
     def resolved(self) -> dict[str, Any]:
         return {

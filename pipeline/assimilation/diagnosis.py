@@ -12,6 +12,7 @@ from implicitda.filters.base import Filter
 from implicitda.filters.bases.particle import ParticleFilter
 from implicitda.filters.bases.self_tuning import SelfTuning
 from implicitda.filters.belief import Belief
+from implicitda.filters.learning.options import Learning
 from implicitda.filters.numerics.dwindling import dwindled_variables
 from implicitda.models.arrays import Array, Indices, Mask
 from implicitda.models.errors import printable
@@ -35,6 +36,10 @@ class ApproximationWarning(UserWarning):
     """The filter's Gaussians were measured to fit the posterior poorly."""
 
 
+class AmbiguityWarning(UserWarning):
+    """The data cannot tell two things apart that the filter was asked to learn."""
+
+
 class InconsistencyWarning(UserWarning):
     """The data contradict the filter's own forecast and spread, for a time or in one value."""
 
@@ -55,7 +60,7 @@ def diagnose(
     rejected, lost = result["rejected"].to_numpy(), result["lost"].to_numpy()
 
     def when(mask: Mask) -> str:
-        return _listed(map(show_time, times[mask]))
+        return listed(map(show_time, times[mask]))
 
     if sustained:
         stretches = (
@@ -64,7 +69,7 @@ def diagnose(
             for each in sustained
         )
         yield InconsistencyWarning(
-            f"the data contradict the filter {_listed(stretches, '; ')}. Do not trust its "
+            f"the data contradict the filter {listed(stretches, '; ')}. Do not trust its "
             f"estimates or their spread there. {_remedies(filter)}"
         )
     if (restarted := result["restarted"].to_numpy()).any():
@@ -72,6 +77,8 @@ def diagnose(
             f"the filter had lost the data, and widened its spread to find them again, at time "
             f"{when(restarted)}; the few estimates before that are wrong. If it happens often, "
             "look at the model and at observation_covariance"
+            + ", or set learn = true"
+            * (isinstance(filter, Learning) and filter.learn is not True)
         )
     if wild := describe_wild(np.where(rejected, np.nan, innovations), times, names, sustained):
         yield InconsistencyWarning(wild)
@@ -109,10 +116,19 @@ def diagnose_fit(is_poor: Mask, planned: Schedule, filter: Filter) -> Iterator[W
         is_capped = isinstance(getattr(filter, "particles", None), int)
         yield ApproximationWarning(
             f"Gaussians fit the posterior poorly at {is_poor.sum()} of {len(is_poor)} times "
-            f"({_listed(map(show_time, planned.times[is_poor]))}), so the estimates and the log "
+            f"({listed(map(show_time, planned.times[is_poor]))}), so the estimates and the log "
             "likelihood may be biased; "
             + 'set particles = "auto", ' * is_capped
             + "compare with sir or implicit, or model a skewed variable by its logarithm"
+        )
+
+
+def diagnose_bounds(is_pressed: Mask, planned: Schedule) -> Iterator[Warning]:
+    if is_pressed.sum() > _RARE * np.isfinite(planned.values).any(axis=1).sum():
+        yield InconsistencyWarning(
+            f"the data put a variable or a parameter well outside its bounds at {is_pressed.sum()} "
+            f"of {len(is_pressed)} times ({listed(map(show_time, planned.times[is_pressed]))}). "
+            "The estimates are held inside, and so are biased there; check the bounds and the data"
         )
 
 
@@ -120,7 +136,7 @@ def diagnose_dwindling(model: Model, last: Belief, steps: int) -> Iterator[Warni
     """Resampling only ever loses values of a variable that no noise renews."""
     if (dwindled := dwindled_variables(model, last, steps)).size:
         yield CollapseWarning(
-            f"no noise reaches {_listed(printable(model.variables[each]) for each in dwindled)}, "
+            f"no noise reaches {listed(printable(model.variables[each]) for each in dwindled)}, "
             "so resampling has left the particles with only a few values there, and the spread is "
             "far too small; set jitter = 0.5, give the model noise there, or use implicit-mixture"
         )
@@ -170,7 +186,7 @@ def _values(
         f"{abs(innovations[row, column]):.3g} standard deviations from its forecast"
         for row, column in zip(rows, columns, strict=True)
     )
-    return _listed(described, "; ")
+    return listed(described, "; ")
 
 
 def _remedies(filter: Filter) -> str:
@@ -178,9 +194,16 @@ def _remedies(filter: Filter) -> str:
         "observation_covariance or the model's noise may be too small, or the model, its prior, or "
         "the data's units or times may be wrong"
     )
+    if isinstance(filter, Learning) and filter.learn is True:
+        return (
+            "At the start, or after a change, it may still have been learning. Otherwise the "
+            "model, or the data's units or times, are wrong in a way that learn cannot make up for"
+        )
+    causes += ". " + ("Set" if isinstance(filter, Learning) else "With implicit-mixture, set")
+    causes += " learn = true to learn the errors' size, the noise and a bias from the data"
     if isinstance(filter, SelfTuning) and filter.inflation == "auto":
         more = "more particles" if "particles" in type(filter).model_fields else "implicit-mixture"
-        return f"Likely causes: {causes}. Check those first, then try {more}"
+        return f"Likely causes: {causes}; or try {more}"
     remedy = 'inflation = "auto"' if isinstance(filter, SelfTuning) else "more particles"
     if isinstance(filter, ParticleFilter) and not filter.jitter:
         remedy += ", jitter = 0.5 if the model has little or no noise"
@@ -190,6 +213,6 @@ def _remedies(filter: Filter) -> str:
     )
 
 
-def _listed(items: Iterable[str], mark: str = ", ") -> str:
+def listed(items: Iterable[str], mark: str = ", ") -> str:
     first = list(islice(items, _LISTED + 1))
     return mark.join(first[:_LISTED] + ["..."] * (len(first) > _LISTED))

@@ -14,7 +14,7 @@ from zarr.errors import ZarrUserWarning
 
 from implicitda.filters.belief import DivergenceError
 from implicitda.models.model import Model
-from implicitda.pipeline.assimilation.collectors import Checkpoint
+from implicitda.pipeline.assimilation.checkpoints import Checkpoint
 from implicitda.pipeline.assimilation.config import Assimilation
 from implicitda.pipeline.assimilation.result import direct_observations, result_of
 from implicitda.pipeline.assimilation.run import Run
@@ -37,6 +37,7 @@ from implicitda.pipeline.store.opening import open_results
 Advance = Callable[[int, int], None]
 
 _KIND = "assimilation"
+_ON_REQUEST = ("quantiles", "members", "paths")
 _MOST_NAMES = 1000
 _NOTE_SECONDS = 1.0
 
@@ -58,6 +59,7 @@ def assimilate_file(
     folder.check_usable(_KIND)
     files = [data] if isinstance(data, Path) else data
     planned = task.scheduled(series := task.read(files), task.data.forecast)
+    extras = task.extras(len(planned.times))
     with folder.locked():
         stored = folder.check_usable(_KIND)
         file = folder.private / "checkpoint.npz"
@@ -71,11 +73,10 @@ def assimilate_file(
         if stored is not None and not overwrite:
             with within(folder.path):
                 task = _as_stored(task, series, stored, open_results(folder.path).sizes["time"])
-        options, inputs = task.data, {"config": task.resolved(), "sources": sources["sources"]}
+        inputs = {"config": task.resolved(), "sources": sources["sources"]}
         revision = {"revision": task.filter.history.revision}
         attributes = provenance(_KIND) | revision | inputs | sources
-        smoothing = f" {options.smooths} {options.lag}"
-        keys = (_key(each) + smoothing for each in (attributes, attributes | (begun or {})))
+        keys = (_key(each) + extras.key for each in (attributes, attributes | (begun or {})))
         checkpoint = Checkpoint(file, *keys)
         if overwrite and not is_resumed:
             file.unlink(missing_ok=True)
@@ -84,12 +85,11 @@ def assimilate_file(
             workers(task.model) as model,
             user_code("the model or the filter", DivergenceError, RunError),
         ):
-            filter, smooth = task.filter.build(), options.smooths
-            run = Run(model, filter, planned, task.seed, smooth, options.lag, checkpoint)
+            run = Run(model, task.filter.build(), planned, task.seed, extras, checkpoint)
             result, doubts = result_of(run, _noting(folder, advance))
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=2)
-        result.attrs = attributes | {
+        result.attrs |= attributes | {
             "inputs": _digest(inputs, planned),
             "data": ", ".join(each.name for each in files),
             "given": sorted(task.filter.given),
@@ -143,6 +143,8 @@ def _as_stored(
     changes += changes_from(before, {"seed": task.seed}, task.spec)
     was_smoothed = before["data"].get("smooth") or before["data"].get("lag") is not None
     added = {} if was_smoothed else {"smooth": False, "lag": None}
+    # More may be asked for, but nothing that is stored may go.
+    added |= {key: each for key in _ON_REQUEST if not (each := before["data"].get(key))}
     changes += changed_values("data.", before["data"], now["data"] | added)
     planned = task.scheduled(series, task.data.forecast, rows - before["data"]["forecast"])
     digest = _digest({"config": before, "sources": stored["sources"]}, planned)

@@ -1,6 +1,7 @@
 """What an assimilation has to show, from its folder alone."""
 
 import warnings
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ def status(folder: Folder) -> list[str]:
             f"running: {count}" if is_running else f"partial: {count}; the same command resumes"
         ]
     result = open_results(folder.path)
-    return [f"complete: {headline(result)}", *_warnings(result)]
+    return [f"complete: {headline(result)}", *_findings(result)]
 
 
 def headline(result: xr.Dataset) -> str:
@@ -50,7 +51,7 @@ def outcome(folder: Folder, locked: bool) -> Outcome:
     return Outcome(
         _table(result),
         pd.DataFrame(checked).astype(str),
-        [f"{headline(result)}.", *_warnings(result)],
+        [f"{headline(result)}.", *_findings(result)],
         figures,
         name="estimate.csv",
         title="Standardised innovations, which should have the mean 0 and the size 1",
@@ -58,8 +59,9 @@ def outcome(folder: Folder, locked: bool) -> Outcome:
     )
 
 
-def _warnings(result: xr.Dataset) -> list[str]:
-    return [f"Warning: {each}." for each in result.attrs.get("warnings", [])]
+def _findings(result: xr.Dataset) -> list[str]:
+    doubts = (f"Warning: {each}." for each in result.attrs.get("warnings", []))
+    return [*result.attrs.get("learnt", []), *doubts]
 
 
 def _table(result: xr.Dataset) -> pd.DataFrame:
@@ -68,9 +70,18 @@ def _table(result: xr.Dataset) -> pd.DataFrame:
             f"estimate.csv has one in every {stride} variables; results.zarr has all", stacklevel=1
         )
         result = result.isel(state=slice(None, None, stride))
-    parts = [each for each in ("mean", "std", "smoothed_mean", "smoothed_std") if each in result]
-    values = np.stack([result[each] for each in parts], axis=2).reshape(result.sizes["time"], -1)
-    names = [f"{name}_{part}" for name in result["state"].to_numpy() for part in parts]
-    table = pd.DataFrame(values, columns=names)
-    table.insert(0, "time", result["time"].to_numpy())
-    return table
+    parts = {e: result[e] for e in ("mean", "std", "smoothed_mean", "smoothed_std") if e in result}
+    for name in (each for each in ("quantiles", "smoothed_quantiles") if each in result):
+        for level in result["probability"].to_numpy():
+            parts[f"{name.removesuffix('s')}_{level:g}"] = result[name].sel(probability=level)
+    tables = [_side_by_side(result["state"], parts)]
+    if "parameter" in result.dims:
+        constants = {f"parameter_{e}": result[f"parameter_{e}"] for e in ("mean", "std")}
+        tables.append(_side_by_side(result["parameter"], constants))
+    return pd.concat([pd.DataFrame({"time": result["time"].to_numpy()}), *tables], axis=1)
+
+
+def _side_by_side(names: xr.DataArray, parts: Mapping[str, xr.DataArray]) -> pd.DataFrame:
+    values = np.stack(list(parts.values()), axis=2)
+    columns = [f"{name}_{part}" for name in names.to_numpy() for part in parts]
+    return pd.DataFrame(values.reshape(len(values), -1), columns=columns)

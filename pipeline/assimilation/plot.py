@@ -7,7 +7,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from implicitda.pipeline.assimilation.calendars import to_years
+from implicitda.pipeline.assimilation.extras import BAND
 from implicitda.pipeline.assimilation.innovations_plot import innovation_plate
+from implicitda.pipeline.assimilation.learnt_plot import learnt_plate
 from implicitda.pipeline.assimilation.result import drawn_variables
 from implicitda.pipeline.reading.series import in_model_calendar, show_time
 from implicitda.pipeline.report.maps import Plane
@@ -36,7 +38,8 @@ def estimate_plate(result: xr.Dataset, time_name: str) -> Plate:
     columns = 1 + (len(chosen) > 3)
     figure, axes = panels(len(chosen), columns, 9.0 if columns == 1 else 5.5, 2.2, sharex=True)
     times, ahead = result["time"].to_numpy(), result["is_forecast"].to_numpy()
-    entries = {"mean": _ESTIMATE, "± 2 standard deviations": _BAND | {"lw": 8}}
+    band = "95% interval" if _has_band(result) else "± 2 standard deviations"
+    entries = {"mean": _ESTIMATE, band: _BAND | {"lw": 8}}
     for each, index in zip(axes, chosen, strict=True):
         _draw(each, result.isel(state=index), "", _ESTIMATE, _BAND)
         if "smoothed_mean" in result:
@@ -58,6 +61,10 @@ def estimate_plate(result: xr.Dataset, time_name: str) -> Plate:
     return Plate("estimate", figure, "Each variable's estimate over time.")
 
 
+def _has_band(result: xr.Dataset) -> bool:
+    return "quantiles" in result and set(BAND) <= set(result["probability"].to_numpy())
+
+
 def _draw(axes: Axes, variable: xr.Dataset, prefix: str, line: Style, band: Style) -> None:
     """A long gap between rows stays open, since a line would claim to know what happened there."""
     times = variable["time"].to_numpy()
@@ -66,7 +73,11 @@ def _draw(axes: Axes, variable: xr.Dataset, prefix: str, line: Style, band: Styl
     cuts = 1 + np.flatnonzero(gaps > _OPEN_GAP * (usual[len(usual) // 2] if len(usual) else gaps))
     times = np.insert(times, cuts, times[cuts])
     mean, std = (np.insert(variable[prefix + e].to_numpy(), cuts, np.nan) for e in ("mean", "std"))
-    axes.fill_between(times, mean - 2 * std, mean + 2 * std, lw=0, **band)
+    low, high = mean - 2 * std, mean + 2 * std
+    if _has_band(variable):
+        ends = variable[prefix + "quantiles"].sel(probability=list(BAND)).to_numpy()
+        low, high = np.insert(ends, cuts, np.nan, axis=0).T
+    axes.fill_between(times, low, high, lw=0, **band)
     is_open = np.isnan(np.pad(mean, 1, constant_values=np.nan))
     alone = is_open[:-2] & is_open[2:]
     axes.plot(times, mean, marker="o" if alone.any() else "", markevery=list(alone), ms=3, **line)
@@ -81,6 +92,8 @@ def plates(result: xr.Dataset) -> Iterator[tuple[str, Plate]]:
     yield from (
         ("Estimates", each) for each in (estimate_plate(drawn, time_name), *map_plates(result))
     )
+    if plate := learnt_plate(drawn, time_name):
+        yield "What was learnt", plate
     if "innovation" in result:
         yield "Innovations", innovation_plate(drawn, result.attrs.get("components", []), time_name)
 

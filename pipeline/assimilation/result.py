@@ -9,33 +9,51 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from implicitda.filters.bases.particle import ParticleFilter
-from implicitda.filters.belief import DivergenceError
+from implicitda.filters.belief import DivergenceError, Predicted
+from implicitda.filters.innovations.predicted import with_interval
+from implicitda.filters.working import inner_belief
 from implicitda.models.model import Model
 from implicitda.models.observing.whitening import LinearObservation
+from implicitda.models.parts import parameters_of
 from implicitda.pipeline.assimilation.diagnosis import (
     component_names,
     describe_wild,
     diagnose,
+    diagnose_bounds,
     diagnose_dwindling,
     diagnose_fit,
     diagnose_scatter,
 )
+from implicitda.pipeline.assimilation.learnt import ambiguities, summed_up
 from implicitda.pipeline.assimilation.run import Run
 from implicitda.pipeline.consistency import episodes
 from implicitda.pipeline.reading.series import show_time
 from implicitda.pipeline.store.layout import labels, map_coordinates
 
 _MOST_DRAWN = 8
-_BY_STATE = ("mean", "std", "smoothed_mean", "smoothed_std")
-_BY_TIME = (
-    *("ess", "log_likelihood", "iterations", "lost"),
-    *("innovation_statistic", "inflation", "restarted"),
-)
+_DIMENSIONS = {
+    ("state",): [
+        *("mean", "std", "smoothed_mean", "smoothed_std"),
+        *("bias", "bias_std", "added_noise", "added_noise_std"),
+    ],
+    (): [
+        *("ess", "log_likelihood", "iterations", "lost", "innovation_statistic", "inflation"),
+        *("restarted", "noise_scale", "noise_scale_std", "error_noise_correlation"),
+    ],
+    ("component",): [
+        *("innovation", "rejected", "observation_error_scale", "observation_error_scale_std")
+    ],
+    ("parameter",): ["parameter_mean", "parameter_std", "parameter_lower", "parameter_upper"],
+    ("probability", "state"): ["quantiles", "smoothed_quantiles"],
+    ("member", "state"): ["members"],
+    ("path", "state"): ["paths"],
+}
+_PREDICTED = [f"predicted_{each}" for each in Predicted._fields]
 _FOLDS = {
     **dict.fromkeys(("log_likelihood", "iterations", "lost"), "sum"),
     **dict.fromkeys(("restarted", "inconsistent", "rejected"), "any"),
     **dict.fromkeys(("observations", "innovation_statistic"), "mean"),
-    **dict.fromkeys(("innovation", "errors"), "first"),
+    **dict.fromkeys(("innovation", "errors", *_PREDICTED), "first"),
 }
 
 
@@ -57,20 +75,31 @@ def result_of(
         inconsistent[episode.first : episode.last + 1] = True
     result = xr.Dataset(
         {
-            **{name: (("time", "state"), columns[name]) for name in _BY_STATE if name in columns},
-            **{name: ("time", columns[name]) for name in _BY_TIME},
+            **{
+                name: (("time", *dimensions), columns[name])
+                for dimensions, names in _DIMENSIONS.items()
+                for name in names
+                if name in columns
+            },
             "inconsistent": ("time", inconsistent),
             "observations": (("time", "component"), planned.values),
-            **{name: (("time", "component"), columns[name]) for name in ("innovation", "rejected")},
         },
         coords=_coordinates(run),
     )
+    if run.model.sensor.density is None:
+        predicted = with_interval(run.model.sensor, *columns["foreseen"].swapaxes(0, 1))
+        for name, values in zip(_PREDICTED, predicted, strict=True):
+            result[name] = ("time", "component"), values
     if planned.errors is not None:
         result["errors"] = ("time", "component"), planned.errors
     if planned.inputs is not None:
         result["inputs"] = ("time", "input"), planned.inputs
     doubts = list(diagnose(result, run.filter, sustained, columns["collapsed"], called))
     doubts += diagnose_fit(columns["poor_fit"], planned, run.filter)
+    doubts += diagnose_bounds(columns["is_pressed"], planned)
+    if run.belief and (sentences := summed_up(last := result.isel(time=-1), run.model, called)):
+        result.attrs["learnt"] = sentences
+        doubts += ambiguities(last, run.model, inner_belief(run.belief))
     if isinstance(run.filter, ParticleFilter) and run.belief:
         doubts += diagnose_dwindling(run.model, run.belief, int(columns["step"][-1]))
     if planned.scatter:
@@ -113,6 +142,8 @@ def _coordinates(run: Run) -> dict[str, Any]:
         "position": ("state", np.hstack([field.coordinates for field in model.fields])),
         **{name: ("state", values) for name, values in map_coordinates(model).items()},
         "component": np.arange(model.observation_size),
+        **({"parameter": labels(prior.names)} if (prior := parameters_of(model)) else {}),
+        **({"probability": list(levels)} if (levels := run.extras.quantiles) else {}),
     }
 
 

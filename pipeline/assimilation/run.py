@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -10,10 +11,13 @@ from implicitda.filters.baselines.kalman import at_once
 from implicitda.filters.belief import Belief
 from implicitda.filters.loop import Collector, Loop
 from implicitda.filters.smoothing.smoother import Smoother
-from implicitda.filters.stream import Stream, position, resumed
+from implicitda.filters.stream import Stream, foreseeing, position, resumed
+from implicitda.filters.working import inner_belief
 from implicitda.models.errors import require
 from implicitda.models.model import Model
-from implicitda.pipeline.assimilation.collectors import Checkpoint, Columns, Saver
+from implicitda.pipeline.assimilation.checkpoints import Checkpoint, Saver
+from implicitda.pipeline.assimilation.columns import Columns
+from implicitda.pipeline.assimilation.extras import Extras
 from implicitda.pipeline.assimilation.schedule import Schedule
 
 
@@ -25,16 +29,17 @@ class Run:
     filter: Filter
     planned: Schedule
     seed: int | np.random.Generator
-    smooth: bool = False
-    lag: int | None = None
+    extras: Extras = field(default_factory=Extras)
     checkpoint: Checkpoint | None = None
     resumed: int = 0
     columns: Columns = field(init=False)
     belief: Belief | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
-        # A mean would hide an outlier.
-        self.planned = self.planned.for_model(self.model, self.filter.outlier_threshold is None)
+        # A mean would hide an outlier, and the scatter from which errors are learnt.
+        may_average = "observation_error" not in self.filter._subjects(self.model)
+        may_average &= self.filter.outlier_threshold is None
+        self.planned = self.planned.for_model(self.model, may_average)
         require(
             self.filter.observations_per_window == 1 or np.diff(self.planned.steps).all(),
             "several readings at one time are taken in one by one under these errors, which a "
@@ -52,15 +57,17 @@ class Run:
 
     def finish(self, advance: Callable[[int, int], None] | None = None) -> None:
         """Raises `DivergenceError` with the rows before it in `columns`."""
-        model, filter, planned = self.model, self.filter, self.planned
+        model, filter, planned, extras = self.model, self.filter, self.planned, self.extras
         filter.check_fits(model)
-        if self.smooth:
-            filter.check_smooths(self.lag)
-        self.columns = columns = Columns(model, len(planned.times), self.smooth)
-        if self.lag is None and (solved := at_once(filter, model, planned, self.smooth)):
+        if extras.smooth:
+            filter.check_smooths(extras.lag)
+        self.columns = columns = Columns(model, len(planned.times), extras)
+        is_simple = extras.lag is None and not (extras.members or extras.paths)
+        if is_simple and (solved := at_once(filter, model, planned, extras.smooth)):
             columns.add_whole(solved, planned.steps)
             return
-        stream, collectors = self._started(), list[Collector]([columns.add])
+        foreseeing(stream := self._started())
+        collectors: list[Collector] = [partial(columns.add, stream)]
         if self.checkpoint:
             collectors.append(saver := Saver(self.checkpoint, planned, stream, columns))
             if self.resumed and self.checkpoint.key != self.checkpoint.earlier_key:
@@ -68,18 +75,16 @@ class Run:
         if advance:
             collectors.append(lambda _: advance(columns.done, len(planned.times)))
         rows = planned.rows(model, position(stream), columns.done)
-        Loop(stream, collectors, self.smooth).run(rows)
-        columns.finish()
+        Loop(stream, collectors, extras.smooth).run(rows)
+        columns.finish(stream)
         self.belief = stream.belief
 
     def _started(self) -> Stream:
-        columns = self.columns
         if self.checkpoint and (saved := self.checkpoint.load(self.planned)):
-            columns.done = self.resumed = saved["done"]
-            columns.smoother = saved["smoother"]
-            for name in columns.keys() & saved["columns"]:  # an earlier release had fewer
-                columns[name][: self.resumed] = saved["columns"][name]
+            self.columns.restore(saved)
+            self.resumed = saved["done"]
             return resumed(self.model, self.filter, saved["stream"])
         stream = Stream(self.model, self.filter, self.seed)
-        columns.smoother = Smoother(self.lag, stream.belief) if self.smooth else None
+        if self.extras.smooth:
+            self.columns.smoother = Smoother(self.extras.lag, inner_belief(stream.belief))
         return stream

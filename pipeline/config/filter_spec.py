@@ -9,6 +9,7 @@ from typing import Any
 
 from implicitda.filters.base import Filter
 from implicitda.filters.history import History, history, idle_options
+from implicitda.filters.learning.options import Learning
 from implicitda.filters.registry import FILTERS
 from implicitda.filters.tuning.part import part_options
 from implicitda.models.errors import require, unknown
@@ -56,6 +57,8 @@ class FilterSpec:
                 )
                 if key in part_options(kind) and isinstance(given[key], dict):
                     given[key] = combinations(given[key])
+            if issubclass(kind, Learning) and _is_one_choice(given.get("learn")):
+                given["learn"] = [given["learn"]]
             filters = [validate(kind, options) for options in combinations(given)]
         return [
             cls(plugin, label, _options(each), _settings(each), frozenset(given))
@@ -106,6 +109,11 @@ class FilterSpec:
             f"now {now}; to use them, write them in the config or choose another --out."
         )
         return [note] if keys else []
+
+
+def _is_one_choice(learn: Any) -> bool:
+    """A list of names is what one filter learns. A list of those, or of flags, is swept."""
+    return isinstance(learn, list) and all(isinstance(each, str) for each in learn)
 
 
 def _options(filter: Filter) -> dict[str, Any]:

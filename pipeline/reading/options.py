@@ -90,6 +90,9 @@ class DataOptions(FileOptions):
     forecast: Annotated[Whole, Field(ge=0, le=MAX_STEPS)] = 0
     smooth: bool = False
     lag: Annotated[Whole, Field(ge=0)] | None = None
+    quantiles: Annotated[list[float], BeforeValidator(_listed)] = Field(default_factory=list)
+    members: Any = False
+    paths: Any = False
 
     @classmethod
     def of(cls, table: Mapping[str, Any]) -> "DataOptions":
@@ -160,7 +163,7 @@ class DataOptions(FileOptions):
 
     @property
     def smooths(self) -> bool:
-        return self.smooth or self.lag is not None
+        return self.smooth or self.lag is not None or bool(self.paths)
 
     @property
     def fills(self) -> dict[str | None, list[Any]]:

@@ -40,6 +40,8 @@ class Grid:
 
         parts = {key for cell in cells for key in cell["options"] if key in PARTS}
         options = [_flat(cell, parts) for cell in cells]
+        if any("learn" in each for each in options):  # it is not recorded where it is off
+            options = [{"learn": False} | each for each in options]
         seen: dict[tuple[str, str], set[str]] = {}
         for cell, chosen in zip(cells, options, strict=True):
             for key, value in chosen.items():

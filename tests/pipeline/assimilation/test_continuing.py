@@ -23,7 +23,7 @@ from implicitda.pipeline import (
     progress_bar,
     save_stream,
 )
-from implicitda.pipeline.assimilation import collectors
+from implicitda.pipeline.assimilation import checkpoints
 from implicitda.pipeline.assimilation.config import load_assimilation
 from implicitda.pipeline.assimilation.job import assimilate_file
 from implicitda.pipeline.publish import publish
@@ -135,8 +135,8 @@ def test_interrupted_run_goes_on_and_a_damaged_checkpoint_costs_only_time(
         if done == 4:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(collectors, "_LEAST_SECONDS", 0)
-    monkeypatch.setattr(collectors, "_SHARE_FOR_SAVING", np.inf)
+    monkeypatch.setattr(checkpoints, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(checkpoints, "_SHARE_FOR_SAVING", np.inf)
     filter = {"name": "enkf"}
     with pytest.raises(KeyboardInterrupt):
         run_rows(ROWS, "out", filter, interrupt)
@@ -155,8 +155,8 @@ def test_interrupted_overwrite_goes_on_and_a_finished_one_starts_anew(run_rows, 
         if done == 4:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(collectors, "_LEAST_SECONDS", 0)
-    monkeypatch.setattr(collectors, "_SHARE_FOR_SAVING", np.inf)
+    monkeypatch.setattr(checkpoints, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(checkpoints, "_SHARE_FOR_SAVING", np.inf)
     old = run_rows(ROWS, "out", {"name": "sir"})
     for then, rows in (("enkf", 4), ("letkf", 0)):
         with pytest.raises(KeyboardInterrupt):

@@ -1,0 +1,81 @@
+"""The forecast of the observed quantities, and the interval in which a new value should lie."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from implicitda.filters.belief import Belief, Observation, Predicted
+from implicitda.filters.innovations.forecast import Forecast
+from implicitda.filters.window import Window
+from implicitda.models.arrays import Array
+from implicitda.models.observing.distributions import Poisson
+from implicitda.models.observing.sensor import Sensor
+from implicitda.models.stepping.timeline import Moment
+
+_DRAWS = 1000
+_MOST_NUMBERS = 2_000_000
+_TAIL, _DEVIATIONS = 0.025, 1.959963984540054
+
+
+def predicted_values(
+    window: Window,
+    forecast: Forecast | None,
+    observations: Sequence[Observation],
+    beliefs: Sequence[Belief],
+) -> list[Array]:
+    """`(3, k)` for each time: the values' means, their spread, and the scales of their errors.
+
+    A value that was used is forecast from before it. Any other follows from its time's estimate.
+    """
+    sensor, found, end = window.model.sensor, [], 0
+    for likelihood, observation, belief in zip(
+        window.likelihoods, observations, beliefs, strict=True
+    ):
+        part = slice(end, end := end + likelihood.size)
+        if forecast and likelihood.size == sensor.size and sensor.density is None:
+            found.append(likelihood.foreseen(forecast.misfit[part], forecast.response[:, part]))
+            continue
+        found.append(rows := np.full((3, sensor.size), np.nan))
+        if sensor.density is not None:
+            continue
+        if belief.flat is None and not (sensor.is_ragged and likelihood.size):
+            # The user's functions need not be defined at a time with no data.
+            with suppress(Exception):
+                moment = window.model.timeline.at(observation.step)
+                own = _from_belief(sensor, belief.support, moment, observation)
+                rows[:, : own.shape[1]] = own
+        if forecast and likelihood.size:
+            own = likelihood.foreseen(forecast.misfit[part], forecast.response[:, part])
+            rows[:, likelihood.present] = own
+    return found
+
+
+def _from_belief(sensor: Sensor, belief: Belief, moment: Moment, observation: Observation) -> Array:
+    if belief.factors is not None and not sensor.is_linear:
+        count = min(_DRAWS, _MOST_NUMBERS // belief.mean.size + 10)
+        belief = Belief.equally_weighted(belief.sample(np.random.default_rng(0), count))
+    centres, rows = sensor.exact(belief.centres, moment), None
+    if belief.factors is not None:
+        flat = belief.factors.reshape(-1, belief.mean.size)
+        moves = sensor.exact(flat, moment) - sensor.exact(np.zeros((1, flat.shape[1])), moment)
+        rows = moves.reshape(*belief.factors.shape[:2], centres.shape[1])
+    elif sensor.periods is not None:
+        periods = np.where(sensor.periods > 0, sensor.periods, np.inf)[: centres.shape[1]]
+        centres = centres - sensor.periods * np.rint((centres - centres[0]) / periods)
+    values = Belief(centres, belief.weights, rows)
+    errors = sensor.deviations(moment, observation.errors)[: centres.shape[1]]
+    return np.array([values.mean, values.std, errors])
+
+
+def with_interval(sensor: Sensor, mean: Array, spread: Array, errors: Array) -> Predicted:
+    """The forecast's spread counts as Gaussian, beside the errors' own quantiles."""
+    below = above = _DEVIATIONS * errors
+    if (distribution := sensor.distribution) is not None:
+        centre = np.abs(mean)  # a rate is never negative, and the others only shift
+        low, high = (distribution.draw(centre, errors, np.array(e)) for e in (_TAIL, 1 - _TAIL))
+        below, above = centre - low, high - centre
+    lower = mean - np.hypot(_DEVIATIONS * spread, below)
+    lower = np.maximum(lower, 0.0) if isinstance(distribution, Poisson) else lower
+    upper = mean + np.hypot(_DEVIATIONS * spread, above)
+    return Predicted(mean, (upper - lower) / (2 * _DEVIATIONS), lower, upper)

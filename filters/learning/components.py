@@ -1,0 +1,73 @@
+"""How the errors of each observed component differ from the rest: partial pooling.
+
+Each has a running estimate of its own variance, relative to the common factor. That is shrunk to
+its kind's, and each kind's to the whole, by empirical Bayes. So like sensors share their data, and
+one that stands out keeps its own estimate.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from implicitda.filters.saveable import saveable
+from implicitda.models.arrays import Array, Indices
+from implicitda.models.model import Model
+from implicitda.models.observing.whitening import LinearObservation
+
+# So many values that agree with the common factor stand in for a prior.
+_PRIOR = 4.0
+_LEAST_RATIO = 1e-4
+
+
+def kinds_of(model: Model) -> Indices:
+    """A number for each component: that of the field which it sees, where that is known."""
+    observe, starts = model.sensor.observe, [each.start for each in model.field_slices.values()]
+    if len(starts) == 1 or not isinstance(observe, LinearObservation):
+        return np.zeros(model.observation_size, dtype=np.intp)
+    return np.unique(np.searchsorted(starts, observe.strongest, "right"), return_inverse=True)[1]
+
+
+@saveable
+class Components(NamedTuple):
+    """`sums` `(3, k)` are those of the weighted estimates, the weights, and their squares.
+
+    `logs` are the pooled ratios of the variances, and `doubts` the variances of those.
+    """
+
+    sums: Array
+    logs: Array
+    doubts: Array
+
+    @classmethod
+    def start(cls, size: int) -> "Components":
+        return cls(np.full((3, size), _PRIOR), np.zeros(size), np.zeros(size))
+
+    def learnt(
+        self, slopes: Array, information: Array, kept: float, kinds: Indices
+    ) -> "Components":
+        """From each one's slope and information in the log of its variance."""
+        estimates = 2 * np.exp(self.logs) * (information + slopes)
+        sums = self.sums * [[kept], [kept], [kept**2]] + [estimates, *[2 * information] * 2]
+        by_kind: Array = np.array([np.bincount(kinds, each) for each in sums])
+        own, kind, whole = map(_log_and_variance, (sums, by_kind, sums.sum(axis=1)))
+        between, doubts = _shrunk(kind[0] - whole[0], kind[1] - whole[1])
+        within, more = _shrunk(own[0] - kind[0][kinds], own[1] - kind[1][kinds])
+        logs = between[kinds] + within
+        return Components(sums, logs - np.average(logs, weights=sums[1]), doubts[kinds] + more)
+
+
+def _log_and_variance(sums: Array) -> tuple[Array, Array]:
+    estimates, weights, squares = sums + 1e-100
+    variances = 2 * squares / weights**2
+    return np.log(np.maximum(estimates / weights, _LEAST_RATIO + variances / 4)), variances
+
+
+def _shrunk(values: Array, variances: Array) -> tuple[Array, Array]:
+    """Towards zero, unless they scatter beyond chance, or one lies further out than any should."""
+    count, variances = len(values), np.maximum(variances, 1e-100)
+    squares = values**2 / variances
+    excess = squares.sum() - count - 3 * np.sqrt(2 * count)
+    scatter = max(excess, 0.0) / (1 / variances).sum()
+    alone = 1 - (2 * np.log(count) + 6) / np.maximum(squares, 1e-100)
+    kept = np.maximum(scatter / (scatter + variances), alone)
+    return kept * values, kept * variances

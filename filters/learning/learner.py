@@ -1,0 +1,176 @@
+"""One window's learning: what the filter is told before it, and what is learnt from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import log
+from typing import NamedTuple
+
+import numpy as np
+
+from implicitda.filters.belief import Belief, Estimate
+from implicitda.filters.innovations.forecast import Forecast
+from implicitda.filters.learning.components import Components, kinds_of
+from implicitda.filters.learning.increments import Increments
+from implicitda.filters.learning.sizes import FIRST_WEIGHT, Evidence, Sizes
+from implicitda.filters.saveable import saveable
+from implicitda.filters.window import Window
+from implicitda.models.arrays import Array, Indices, Mask, side_by_side
+from implicitda.models.model import Model
+from implicitda.models.observing.whitening import LinearObservation
+
+# Of the increments' variance: added noise that is less than this counts as none.
+_NEGLIGIBLE = 1e-3
+
+
+@saveable
+class Lessons(NamedTuple):
+    """`shadow` is how the estimate would differ had the gains been larger, by a factor e."""
+
+    sizes: Sizes
+    components: Components
+    increments: Increments
+    shadow: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Learner:
+    """`model` is the user's. Windows and beliefs are those of its augmentation."""
+
+    model: Model
+    subjects: frozenset[str]
+
+    def start(self) -> Lessons:
+        size, sizes = self.model.size, Sizes.start()
+        sizes.logs[1] = -100.0 * self._adds_noise
+        components = Components.start(self.model.observation_size)
+        return Lessons(sizes, components, Increments.start(size), np.zeros(size))
+
+    def noise(self, lessons: Lessons) -> float | Array | None:
+        """A factor on the model's noise; or if it has none, the deviations of a step's."""
+        if "noise" not in self.subjects:
+            return None
+        if not self._adds_noise:
+            return lessons.sizes.factors[1]
+        usual, least = self._unit(lessons.increments)
+        added = max(np.exp(lessons.sizes.logs[1] - least) - 1, 0.0) * _NEGLIGIBLE
+        return np.sqrt(added * usual) if added * usual.any() > 1e-9 else None
+
+    def error_scales(self, lessons: Lessons) -> Array | None:
+        """Each component's factor on the deviation of its errors."""
+        if "observation_error" not in self.subjects:
+            return None
+        return lessons.sizes.factors[0] * np.exp(lessons.components.logs / 2)
+
+    def learnt(
+        self, lessons: Lessons, window: Window, before: Belief, last: Estimate, forecast: Forecast
+    ) -> Lessons:
+        sizes, components, increments, shadow = lessons
+        size, after = self.model.size, last.belief
+        moved: Array = np.zeros(len(forecast.misfit))
+        found = Evidence.of(window, forecast, after) if len(moved) else None
+        if self.subjects & {"noise", "bias"}:
+            ends, change = self._shadowed(window, before.mean, shadow)
+            increment, shadow = (after.mean - ends[0])[:size], np.zeros(size)
+            if np.isfinite(ends.sum() + change.sum()) and not last.restarted:
+                given = after.std[:size], self._steps(window), forecast, self._seen
+                increments = increments.learnt(increment, *given)
+                if found and "noise" in self.subjects:
+                    moved, shadow = change, found.left * ((ends[1] - ends[0])[:size] + increment)
+        if not (found and np.isfinite(found.pulls.sum()) and self.subjects - {"bias"}):
+            return Lessons(sizes, components, increments, shadow)
+
+        found, of_errors = found.tamed(max(sizes.level, 1.0)), "observation_error" in self.subjects
+        share = self._share(window, after, found.left) if "noise" in self.subjects else 0.0
+        if of_errors and len(components.logs) > 1:
+            information = found.efficiency * (1 - found.shares) ** 2 / 2
+            # The common factor's own error is no difference between the components.
+            slopes = (found.by_errors + (1 - found.shares) / 2) / sizes.level - (
+                1 - found.shares
+            ) / 2
+            kept = 1 - 1 / (sizes.windows + FIRST_WEIGHT)
+            own = _by_component(window, slopes), _by_component(window, information)
+            components = components.learnt(*own, kept, self._kinds)
+        sizes = sizes.learnt(found, _by_component(window, found.pulls), moved, share, of_errors)
+        if self._adds_noise:
+            sizes.logs[1] = max(sizes.logs[1], self._unit(increments)[1])
+        return Lessons(sizes, components, increments, shadow)
+
+    def summed_up(self, lessons: Lessons) -> dict[str, Array]:
+        """By the names that results have."""
+        found, covariance = {}, lessons.sizes.covariance
+        if (scales := self.error_scales(lessons)) is not None:
+            doubts = np.sqrt(covariance[0, 0] + lessons.components.doubts) / 2
+            found["observation_error_scale"] = scales
+            found["observation_error_scale_std"] = scales * doubts
+        if "noise" in self.subjects:
+            name = "added_noise" if self._adds_noise else "noise_scale"
+            noise = self.noise(lessons)
+            found[name] = np.zeros(self.model.size) if noise is None else np.asarray(noise)
+            found[f"{name}_std"] = found[name] * np.sqrt(covariance[1, 1]) / 2
+        if {"observation_error", "noise"} <= self.subjects:
+            correlation = covariance[0, 1] / np.sqrt(covariance.diagonal().prod())
+            found["error_noise_correlation"] = np.asarray(correlation)
+        return found
+
+    @cached_property
+    def _adds_noise(self) -> bool:
+        return "noise" in self.subjects and not self.model.rank
+
+    @cached_property
+    def _kinds(self) -> Indices:
+        return kinds_of(self.model)
+
+    @cached_property
+    def _seen(self) -> Mask:
+        seen, sensor = np.zeros(self.model.size, dtype=bool), self.model.sensor
+        if isinstance(sensor.observe, LinearObservation) and sensor.density is None:
+            seen[sensor.observe.strongest] = True
+        return seen
+
+    def _unit(self, increments: Increments) -> tuple[Array, float]:
+        """The increments' variance for a step, and the log of the least noise, in fixed units."""
+        usual = (
+            increments.usual(self.model) / max(increments.steps, 1e-100) * bool(increments.steps)
+        )
+        mean = float(np.mean(usual / self.model.sensor.state_scale**2))
+        return usual, log(_NEGLIGIBLE * mean + 1e-40)
+
+    def _steps(self, window: Window) -> float:
+        first, last = (window.model.timeline.at(window.start + e) for e in (0, window.length))
+        return (last.time - first.time) / self.model.time_step
+
+    def _shadowed(self, window: Window, mean: Array, shadow: Array) -> tuple[Array, Array]:
+        """The ends of runs from the mean and from its shadow, and how their residuals differ."""
+        model, changes = window.model, []
+        states = np.array([mean, mean + np.pad(shadow, (0, len(mean) - len(shadow)))])
+        for offset in range(window.length + 1):
+            if offset in window.offsets:
+                likelihood = window.likelihoods[window.offsets.index(offset)]
+                is_blind = model.sensor.density is not None or not likelihood.size
+                changes.append(states[:, :0] if is_blind else likelihood.surprise(states))
+            if offset < window.length and model.draws_own_noise:  # both get the same draws
+                index = window.start + offset
+                rows = (
+                    model.advance(e[None], index, None, np.random.default_rng(index))
+                    for e in states
+                )
+                states = np.vstack(list(rows))
+            elif offset < window.length:
+                states = model.advance(states, window.start + offset)
+        return states, np.diff(side_by_side(changes), axis=0)[0]
+
+    def _share(self, window: Window, after: Belief, left: float) -> float:
+        """φ: that of a random walk, unless this window's noise is too little of the variance."""
+        size = self.model.size
+        noise = window.model.noise_at(after.mean[None], window.start).norms[:size] ** 2
+        variances = after.std[:size] ** 2
+        is_open = (variances > 0) | (noise > 0)
+        fresh = np.fmin(noise[is_open] * window.length / variances[is_open], 1.0)
+        share = max(float(fresh.mean()) if fresh.size else 1.0, _NEGLIGIBLE * (1 - left), 1e-9)
+        return min(1 / (1 + left), share / (1 - left * (1 - share)))
+
+
+def _by_component(window: Window, values: Array) -> Array:
+    """Summed over the window's times, with zeros for the missing."""
+    present = np.array([each.present for each in window.likelihoods])
+    return np.asarray(np.bincount(present.nonzero()[1], values, present.shape[1]), np.float64)
