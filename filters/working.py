@@ -15,8 +15,10 @@ from implicitda.filters.base import Filter
 from implicitda.filters.belief import Belief, Estimate
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.learning.bounded import Truncated, members_within
-from implicitda.filters.learning.kernel import rejuvenated
 from implicitda.filters.learning.learner import Learner, Lessons
+from implicitda.filters.learning.parameters import fading, rejuvenated
+from implicitda.filters.learning.widening import widened
+from implicitda.filters.numerics.linearity import is_affine
 from implicitda.filters.saveable import saveable
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
@@ -36,6 +38,7 @@ _STAND_INS = 200
 class Inner(NamedTuple):
     belief: Belief
     lessons: Lessons
+    nonlinear_windows: int = 0
 
 
 def inner_belief(belief: Belief) -> Belief:
@@ -88,20 +91,28 @@ class Working:
         """The filter's `estimates` as users see them."""
         learner, lessons, last = self._learner, before.lessons, estimates[-1]
         beliefs = [self._mended(each.belief) for each in estimates]
-        carried = beliefs[-1]
-        if window.observed and forecast and learner.subjects and before.belief.flat is None:
+        carried, windows = beliefs[-1], before.nonlinear_windows
+        is_informative = window.observed and before.belief.flat is None
+        if is_informative and forecast and learner.subjects:
             lessons = learner.learnt(lessons, window, before.belief, last, forecast)
-            if self.augmentation.has_bias:
-                carried = lessons.increments.with_bias_opened(carried, self.given, self.filter, rng)
-        if window.observed and self.filter._family == "particles" and parameters_of(self.given):
-            constants = self.within(carried).centres[:, self.augmentation.slices[1]]
-            carried = rejuvenated(carried, constants, rng)
+            if rows := learner.bias_rows(lessons):
+                carried = widened(carried, rows, self.augmentation.slices[2], self.filter, rng)
+        if is_informative and (prior := parameters_of(self.given)):
+            constants = self.augmentation.slices[1]
+            if self.filter._family == "particles":
+                carried = rejuvenated(carried, self.within(carried).centres[:, constants], rng)
+            elif windows or not is_affine(window, before.belief, np.random.default_rng(0)):
+                rows = fading(carried.marginal(constants), prior.std, windows := windows + 1)
+                carried = widened(carried, rows, constants, self.filter, rng)
         found, learnt = [], learner.summed_up(lessons)
         for each, belief in zip(estimates, beliefs, strict=True):
-            whole, inner = self.within(belief), Inner(carried if each is last else belief, lessons)
+            whole, inner = (
+                self.within(belief),
+                Inner(carried if each is last else belief, lessons, windows),
+            )
             shown = changed(self.shown(belief, whole), carried=inner)
             more = {
-                "learnt": learnt | self._added(whole),
+                "learnt": self._added(whole) | learnt,
                 "is_pressed": self._is_pressed(each.belief),
             }
             found.append(changed(each, belief=shown, **more))

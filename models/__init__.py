@@ -11,6 +11,7 @@ from implicitda.models.builtin.linear import linear
 from implicitda.models.builtin.lorenz import lorenz63, lorenz96
 from implicitda.models.builtin.program import program
 from implicitda.models.builtin.quasi_geostrophic import quasi_geostrophic
+from implicitda.models.builtin.two_scale import lorenz96_two_scale
 from implicitda.models.check import Finding, check_model
 from implicitda.models.errors import InputError
 from implicitda.models.fields import Field
@@ -29,6 +30,7 @@ __all__ = [
     "linear",
     "lorenz63",
     "lorenz96",
+    "lorenz96_two_scale",
     "program",
     "quasi_geostrophic",
 ]

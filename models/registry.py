@@ -9,6 +9,7 @@ from implicitda.models.builtin.linear import linear
 from implicitda.models.builtin.lorenz import lorenz63, lorenz96
 from implicitda.models.builtin.program import program
 from implicitda.models.builtin.quasi_geostrophic import quasi_geostrophic
+from implicitda.models.builtin.two_scale import lorenz96_two_scale
 from implicitda.models.model import Model
 
 MODELS: dict[str, Callable[..., Model]] = {
@@ -18,6 +19,7 @@ MODELS: dict[str, Callable[..., Model]] = {
     "linear": linear,
     "lorenz63": lorenz63,
     "lorenz96": lorenz96,
+    "lorenz96-two-scale": lorenz96_two_scale,
     "program": program,
     "quasi-geostrophic": quasi_geostrophic,
 }

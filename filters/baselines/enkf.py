@@ -1,11 +1,11 @@
 """The ensemble Kalman filter, without localisation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from implicitda.filters.base import Whole
 from implicitda.filters.bases.options import explained
@@ -33,7 +33,7 @@ class EnKF(Learning, SelfTuning):
     """The ensemble Kalman filter, with no localisation.
 
     It only runs the model, and assumes a near-Gaussian forecast. A member that blows up is replaced
-    by a copy of another.
+    by a copy of another. With `learn`, its `inflation` is "auto" unless you set it.
     """
 
     _needs_error_scales: ClassVar[bool] = True
@@ -41,6 +41,13 @@ class EnKF(Learning, SelfTuning):
     particles: Annotated[Whole, Field(ge=2)] = 100
     analysis: Literal["perturbed", "square-root"] = "perturbed"
     rotate: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _follow_learn(cls, given: Any) -> Any:
+        """Or sampling error would soon leave a learnt bias with no spread."""
+        learns = isinstance(given, Mapping) and given.get("learn")
+        return {"inflation": "auto", **given} if learns else given
 
     def start(self, model: Model, rng: np.random.Generator) -> Belief:
         return Belief.equally_weighted(model.sample_prior(rng, self.particles))
@@ -70,6 +77,7 @@ class EnKF(Learning, SelfTuning):
         judged, whole = untamed or forecast, Domains.of(members.shape[1], None, None)
         judged.is_informed = partial(beyond_chance, members, forecast.response.T, whole, [None])
         prior = posterior = Belief.equally_weighted(members)
+        judged.mean = prior.mean
         fit, square, inflation = 0.0, 0.0, self._fixed_inflation(window)
         pair = [starts - belief.mean, members] if window.wants_links else []
         if likelihood.size:

@@ -74,6 +74,7 @@ class Kalman(Learning, Linearising):
         else:
             mean, factor = _forecast(window, belief, trace)
         forecast = Forecast(likelihood.residual(mean)[0], likelihood.tangent(mean, factor)[0])
+        forecast.mean = mean[0]
         fit, inflation = forecast.conditioned, self._fixed_inflation(window)
         rows = fit.narrowed(factor[0])[None]
         rows = rows if inflation == 1 else inflation * rows

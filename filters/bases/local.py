@@ -142,6 +142,7 @@ class LocalEnsemble(Learning):
             state,
         )
         forecast.is_local, forecast.is_informed = bool(self._radius), prediction.is_informed
+        forecast.mean = members.mean(axis=0) if self.learn else None
         return prediction, innovations, lost
 
     def _with_members(self, belief: Belief, change: Callable[[Array], Array]) -> Belief:

@@ -77,13 +77,15 @@ class Traced(Innovation):
 class Forecast:
     """Residuals of a window's K values: their mean `misfit` `(K,)` and spread `response` `(q, K)`.
 
-    `samples` says how many draws the spread rests on, if it does. An ensemble says if it
-    `is_local`, and by `is_informed()` which variables are plainly correlated with the values.
+    `samples` says how many draws the spread rests on, if it does. For learning, a filter may add
+    the state's `mean` before the data. An ensemble also says if it `is_local`, and by
+    `is_informed()` which variables are plainly correlated with the values.
     """
 
     misfit: Array
     response: Array
     samples: float = np.inf
+    mean: Array | None = None
     is_local: bool = False
     is_informed: Callable[[], Mask] | None = None
 

@@ -1,25 +1,18 @@
 """How far the data usually move each variable: the unit of a learnt bias, and of added noise.
 
-A variable that the data do not inform has none, and so gets neither. The bias is part of the
-augmented state. It gains a variance that falls with the square of the time, so that it is learnt
-from all but the first windows, when the filter may have been lost.
+A variable that the data do not inform has none, and so gets neither.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from implicitda.filters.base import Filter
-from implicitda.filters.belief import Belief
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.learning.sizes import FIRST_WEIGHT, MEMORY
-from implicitda.filters.numerics.factors import compress
 from implicitda.filters.saveable import saveable
 from implicitda.models.arrays import Array, Mask
 from implicitda.models.model import Model
 
-OPENING, WIDEST = 0.5, 5.0
 # Of the variable that the data inform best. Draws leave chance correlations below this.
 _SLIGHT = 0.05
 _FEWEST_HITS = 2
@@ -59,33 +52,12 @@ class Increments(NamedTuple):
         steps = self.steps + weight * (steps - self.steps)
         return Increments(squares, variances, hits, steps, min(self.windows + 1, MEMORY))
 
+    def standardised(self, increments: Array) -> Array:
+        return increments * (self.hits >= _FEWEST_HITS) / np.sqrt(self.squares + 1e-300)
+
     def usual(self, model: Model) -> Array:
-        """The mean square for a window."""
+        """The mean square, shared out over a window's steps."""
         squares = (
             self.squares if self.squares.any() else (_FIRST_MOVE * model.sensor.state_scale) ** 2
         )
-        return squares * (self.hits >= _FEWEST_HITS)
-
-    def with_bias_opened(
-        self, belief: Belief, model: Model, filter: Filter, rng: np.random.Generator
-    ) -> Belief:
-        """The bias, last in `belief`, gains spread in each variable, and in each field as one."""
-        size, age = model.size, self.windows + FIRST_WEIGHT
-        unit = np.sqrt(self.usual(model) / age) / max(self.steps, 1e-100) * bool(self.steps)
-        own = unit * np.sqrt(OPENING / age)
-        fields = np.repeat(np.arange(len(model.fields)), [each.size for each in model.fields])
-        if belief.factors is not None and belief.factors.shape[1]:
-            rows = np.vstack([np.diag(own), own * (fields == np.unique(fields)[:, None])])
-            rows = np.pad(rows[rows.any(axis=1)], ((0, 0), (len(belief.mean) - size, 0)))
-            each = np.broadcast_to(rows, (len(belief.weights), *rows.shape))
-            factors = compress(np.concatenate([belief.factors, each], axis=1), rows.shape[1])
-            return Belief(belief.centres, belief.weights, factors, belief.carried)
-        count = len(belief.weights)
-        normals = rng.standard_normal((count, size))
-        normals += rng.standard_normal((count, len(model.fields)))[:, fields]
-        # Inflation would keep an ensemble's bias wide, and chance correlations keep it wandering.
-        kept = np.fmin(np.sqrt(WIDEST) * unit / belief.std[-size:], 1.0)
-        moves = (kept - 1) * (belief.centres - belief.mean)[:, -size:]
-        moves += own * (normals - normals.mean(axis=0))
-        moves = np.pad(moves, ((0, 0), (len(belief.mean) - size, 0)))
-        return filter._with_members(belief, partial(np.add, moves))
+        return squares * (self.hits >= _FEWEST_HITS) / (self.steps or np.inf)

@@ -9,6 +9,7 @@ import numpy as np
 
 from implicitda.filters.belief import Belief, Estimate
 from implicitda.filters.innovations.forecast import Forecast
+from implicitda.filters.learning.bias import Drift, bias_rows
 from implicitda.filters.learning.components import Components, kinds_of
 from implicitda.filters.learning.increments import Increments
 from implicitda.filters.learning.sizes import FIRST_WEIGHT, Evidence, Sizes
@@ -17,9 +18,10 @@ from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices, Mask, side_by_side
 from implicitda.models.model import Model
 from implicitda.models.observing.whitening import LinearObservation
+from implicitda.models.uncertainty.rows import Rows
 
-# Of the increments' variance: added noise that is less than this counts as none.
-_NEGLIGIBLE = 1e-3
+# Of the increments' variance: added noise starts from this. Until then its logarithm is `_NONE`.
+_NEGLIGIBLE, _NONE = 1e-3, -1000.0
 
 
 @saveable
@@ -29,6 +31,7 @@ class Lessons(NamedTuple):
     sizes: Sizes
     components: Components
     increments: Increments
+    drift: Drift
     shadow: Array
 
 
@@ -41,9 +44,9 @@ class Learner:
 
     def start(self) -> Lessons:
         size, sizes = self.model.size, Sizes.start()
-        sizes.logs[1] = -100.0 * self._adds_noise
+        sizes.logs[1] = _NONE * self._adds_noise
         components = Components.start(self.model.observation_size)
-        return Lessons(sizes, components, Increments.start(size), np.zeros(size))
+        return Lessons(sizes, components, Increments.start(size), Drift(), np.zeros(size))
 
     def noise(self, lessons: Lessons) -> float | Array | None:
         """A factor on the model's noise; or if it has none, the deviations of a step's."""
@@ -51,9 +54,16 @@ class Learner:
             return None
         if not self._adds_noise:
             return lessons.sizes.factors[1]
+        if lessons.sizes.logs[1] == _NONE:
+            return None
         usual, least = self._unit(lessons.increments)
-        added = max(np.exp(lessons.sizes.logs[1] - least) - 1, 0.0) * _NEGLIGIBLE
-        return np.sqrt(added * usual) if added * usual.any() > 1e-9 else None
+        return np.asarray(np.sqrt(np.exp(lessons.sizes.logs[1] - least) * _NEGLIGIBLE * usual))
+
+    def bias_rows(self, lessons: Lessons) -> Rows | None:
+        """The spread that the bias of a step gains in a window."""
+        increments, rate = lessons.increments, lessons.drift.rate
+        variances = rate * increments.usual(self.model) / (increments.steps or 1.0)
+        return bias_rows(np.sqrt(variances), self.model) if rate else None
 
     def error_scales(self, lessons: Lessons) -> Array | None:
         """Each component's factor on the deviation of its errors."""
@@ -64,20 +74,27 @@ class Learner:
     def learnt(
         self, lessons: Lessons, window: Window, before: Belief, last: Estimate, forecast: Forecast
     ) -> Lessons:
-        sizes, components, increments, shadow = lessons
-        size, after = self.model.size, last.belief
+        sizes, components, increments, drift, shadow = lessons
+        size, after, ahead = self.model.size, last.belief, forecast.mean
         moved: Array = np.zeros(len(forecast.misfit))
         found = Evidence.of(window, forecast, after) if len(moved) else None
-        if self.subjects & {"noise", "bias"}:
+        if "noise" in self.subjects or ("bias" in self.subjects and ahead is None):
             ends, change = self._shadowed(window, before.mean, shadow)
-            increment, shadow = (after.mean - ends[0])[:size], np.zeros(size)
-            if np.isfinite(ends.sum() + change.sum()) and not last.restarted:
-                given = after.std[:size], self._steps(window), forecast, self._seen
-                increments = increments.learnt(increment, *given)
-                if found and "noise" in self.subjects:
-                    moved, shadow = change, found.left * ((ends[1] - ends[0])[:size] + increment)
+            ahead, shadow = ends[0] if ahead is None else ahead, np.zeros(size)
+            if found and np.isfinite(ends.sum() + change.sum()) and not last.restarted:
+                moved, shadow = change, found.left * (ends[1] - ends[0] + after.mean - ahead)[:size]
+        if ahead is not None and np.isfinite(ahead.sum()) and not last.restarted:
+            increment, steps = (after.mean - ahead)[:size], self._steps(window)
+            increments = increments.learnt(increment, after.std[:size], steps, forecast, self._seen)
+            if "bias" in self.subjects and increments.steps:
+                pulls = None
+                if found:
+                    usual = max(sizes.level, 1.0) * np.mean(1 - found.shares)
+                    pulls = _by_component(window, found.pulls) / np.sqrt(usual + 1e-300)
+                must_wait = "noise" in self.subjects and sizes.is_rising
+                drift = drift.learnt(pulls, increments.standardised(increment), must_wait)
         if not (found and np.isfinite(found.pulls.sum()) and self.subjects - {"bias"}):
-            return Lessons(sizes, components, increments, shadow)
+            return Lessons(sizes, components, increments, drift, shadow)
 
         found, of_errors = found.tamed(max(sizes.level, 1.0)), "observation_error" in self.subjects
         share = self._share(window, after, found.left) if "noise" in self.subjects else 0.0
@@ -90,10 +107,12 @@ class Learner:
             kept = 1 - 1 / (sizes.windows + FIRST_WEIGHT)
             own = _by_component(window, slopes), _by_component(window, information)
             components = components.learnt(*own, kept, self._kinds)
+        least = self._unit(increments)[1] if self._adds_noise else -np.inf
+        sizes = sizes._replace(logs=np.maximum(sizes.logs, [-np.inf, least]))
         sizes = sizes.learnt(found, _by_component(window, found.pulls), moved, share, of_errors)
-        if self._adds_noise:
-            sizes.logs[1] = max(sizes.logs[1], self._unit(increments)[1])
-        return Lessons(sizes, components, increments, shadow)
+        if sizes.logs[1] < least + 1:
+            sizes.logs[1] = _NONE
+        return Lessons(sizes, components, increments, drift, shadow)
 
     def summed_up(self, lessons: Lessons) -> dict[str, Array]:
         """By the names that results have."""
@@ -107,6 +126,10 @@ class Learner:
             noise = self.noise(lessons)
             found[name] = np.zeros(self.model.size) if noise is None else np.asarray(noise)
             found[f"{name}_std"] = found[name] * np.sqrt(covariance[1, 1]) / 2
+        if "bias" in self.subjects and not lessons.drift.rate:  # the error of the mean increment
+            increments = lessons.increments
+            steps = increments.steps * increments.windows
+            found["bias_std"] = np.sqrt(increments.usual(self.model) / (steps or 1.0))
         if {"observation_error", "noise"} <= self.subjects:
             correlation = covariance[0, 1] / np.sqrt(covariance.diagonal().prod())
             found["error_noise_correlation"] = np.asarray(correlation)
@@ -129,9 +152,7 @@ class Learner:
 
     def _unit(self, increments: Increments) -> tuple[Array, float]:
         """The increments' variance for a step, and the log of the least noise, in fixed units."""
-        usual = (
-            increments.usual(self.model) / max(increments.steps, 1e-100) * bool(increments.steps)
-        )
+        usual = increments.usual(self.model)
         mean = float(np.mean(usual / self.model.sensor.state_scale**2))
         return usual, log(_NEGLIGIBLE * mean + 1e-40)
 

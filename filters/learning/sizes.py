@@ -26,7 +26,7 @@ from implicitda.models.arrays import Array, deviations, side_by_side
 FIRST_WEIGHT, MEMORY = 5, 1000
 _LONGEST_STEP, _LONGEST_JUMP = 0.5, 2.0
 # The square of a normal deviate. Past it, the slopes so far are no chance.
-_SIGNIFICANT = 12.0
+SIGNIFICANT = 12.0
 _RECENT = 0.1
 # Of the information about a size, what heavy tails leave.
 _HEAVY_TAILED = 0.5
@@ -101,7 +101,8 @@ class Sizes(NamedTuple):
 
     `level` is the innovations' recent mean square, and `persistence` the recent correlation of u
     with its `latest`. `sums` has the slopes in the gain and in both sizes together, each with its
-    variance, over the `tested` windows; and the information about the gain.
+    variance, over the `tested` windows; and the information about the gain. The noise has not
+    jumped up for `calm` windows.
     """
 
     logs: Array
@@ -112,6 +113,7 @@ class Sizes(NamedTuple):
     tested: float = 0.0
     level: float = 1.0
     persistence: float = 0.0
+    calm: int = MEMORY
 
     @classmethod
     def start(cls) -> "Sizes":
@@ -121,6 +123,11 @@ class Sizes(NamedTuple):
     def factors(self) -> tuple[float, float]:
         """On the deviations."""
         return exp(self.logs[0] / 2), exp(self.logs[1] / 2)
+
+    @property
+    def is_rising(self) -> bool:
+        """Whether the noise has just been raised, or may be soon."""
+        return self.calm < 2 / _RECENT or self.sums[0] > 2 * sqrt(self.sums[1])
 
     @property
     def covariance(self) -> Array:
@@ -159,17 +166,17 @@ class Sizes(NamedTuple):
         kept, of_gain = 1 - 1 / (tested + FIRST_WEIGHT), max(gain @ fisher @ gain, 0.0)
         sums = self.sums * kept ** np.array([1, 2, 1, 1, 2])
         sums += gain @ slopes, of_gain, of_gain, slopes[:2].sum(), count / 2
-        forgotten = 1.0
-        if share and sums[0] ** 2 > _SIGNIFICANT * sums[1] > 0:
+        forgotten, calm = 1.0, self.calm + 1
+        if share and sums[0] ** 2 > SIGNIFICANT * sums[1] > 0:
             # Far from the right gain the likelihood is nearly level, and scoring would creep.
             jump = min(log1p(abs(sums[0]) / sums[2] / share), _LONGEST_JUMP) * np.sign(sums[0])
             logs += jump * np.array([-share * held, 1 - share * held])
-            sums[:3], tested, forgotten = 0.0, tested / 2, 0.5
-        if sums[3] ** 2 > _SIGNIFICANT * sums[4]:
+            sums[:3], tested, forgotten, calm = 0.0, tested / 2, 0.5, calm * int(jump < 0)
+        if sums[3] ** 2 > SIGNIFICANT * sums[4]:
             sums[3:], forgotten = 0.0, 0.5
         weight = min(max(1 / (self.windows + 1), _RECENT + count / 50), 1.0)
         recent = self.level + weight * (square - self.level)
-        rest = forgotten * windows, tested, recent, persistence
+        rest = forgotten * windows, tested, recent, persistence, calm
         return Sizes(logs, forgotten * information, sums, pulls, *rest)
 
 

@@ -24,6 +24,7 @@ from implicitda.filters.tuning.part import AtLeastOne, AtLeastZero, Part
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, side_by_side
 from implicitda.models.model import Model
+from implicitda.models.parts import own_size
 
 # A covariance in so many variables is poorly known from the draws, whatever its directions.
 _DRAWS_A_VARIABLE = 64
@@ -73,7 +74,7 @@ class Sampling(Part):
     memory: Count = 30
 
     def suits(self, model: Model) -> bool:
-        return _MEMBERS_A_VARIABLE * model.size <= self.draws
+        return _MEMBERS_A_VARIABLE * own_size(model) <= self.draws
 
     def is_negligible(self, state: Nonlinearity) -> bool:
         """Where the model has been all but linear, most windows need no draws of any kind."""
@@ -113,7 +114,7 @@ class Sampling(Part):
         )
 
     def weighs(self, state: Nonlinearity, model: Model) -> bool:
-        is_small = _DRAWS_A_VARIABLE * model.size <= self.draws
+        is_small = _DRAWS_A_VARIABLE * own_size(model) <= self.draws
         return is_small and state.missed * self.draws > 3**state.directions
 
     def members(self, state: Nonlinearity, model: Model) -> int:
@@ -162,7 +163,7 @@ class Sampling(Part):
         ahead, odds = free.path[1:].take(sound, axis=1), np.exp(free.log_ratios[sound])
         prior = Belief(ahead[-1], odds / odds.sum()) if ahead.size else beliefs[-1]
         forecast, points = _forecast(window, ahead, prior.weights), beliefs[-1]
-        innovations = forecast.innovations(window)
+        forecast.mean, innovations = prior.mean, forecast.innovations(window)
         if forecast.misfit.size and not window.is_gaussian:  # for the inflation to learn from
             members = ahead.take(systematic(prior.weights, len(sound), 0.5), axis=1)
             tamed = tuple(
@@ -182,7 +183,7 @@ class Sampling(Part):
     def _components(self, points: Belief, taken: Array | float, rng: np.random.Generator) -> Belief:
         """Where a variable is narrowed again, the others follow by regression, so sums are kept."""
         size = points.effective_size
-        count = max(int(size / (self.group * points.mean.size)), 1)
+        count = max(int(size / (self.group * max(np.count_nonzero(points.std), 1))), 1)
         wide = regrouped(points, count, self.widening, 2 / size, rng)
         assert wide.factors is not None
         scale = points.std * np.exp(self.given_back * taken) / wide.std

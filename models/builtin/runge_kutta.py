@@ -1,6 +1,6 @@
 """The classical fourth-order Runge-Kutta step, with its exact tangent-linear and adjoint."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -27,12 +27,10 @@ class RungeKutta:
     time_step: float
 
     def step(self, states: Array, time: float) -> Array:
-        stages, (first, second, third) = self._stages(states)
-        last = self.field.rate(stages[3])
-        return states + self.time_step / 6 * (first + last + 2 * (second + third))
+        return rk4_step(self.field.rate, states, self.time_step)
 
     def tangent(self, states: Array, time: float, directions: Array) -> Array:
-        stages, _ = self._stages(states[:, None])
+        stages, _ = _stages(self.field.rate, states[:, None], self.time_step)
         result = moved = directions
         for stage, weight, offset in zip(stages, _WEIGHTS, (*_OFFSETS, 0.0), strict=True):
             change = self.time_step * self.field.tangent(stage, moved)
@@ -41,7 +39,7 @@ class RungeKutta:
         return result
 
     def adjoint(self, states: Array, time: float, covectors: Array) -> Array:
-        stages, _ = self._stages(states[:, None])
+        stages, _ = _stages(self.field.rate, states[:, None], self.time_step)
         result = pulled = covectors
         for stage, weight, offset in zip(
             stages[::-1], _WEIGHTS[::-1], (0.0, *_OFFSETS[::-1]), strict=True
@@ -52,12 +50,20 @@ class RungeKutta:
             result = result + pulled
         return result
 
-    def _stages(self, states: Array) -> tuple[list[Array], list[Array]]:
-        stages, rates = [states], []
-        for offset in _OFFSETS:
-            rates.append(self.field.rate(stages[-1]))
-            stages.append(states + offset * self.time_step * rates[-1])
-        return stages, rates
+
+def rk4_step(rate: Callable[[Array], Array], states: Array, length: float) -> Array:
+    stages, (first, second, third) = _stages(rate, states, length)
+    return states + length / 6 * (first + rate(stages[3]) + 2 * (second + third))
+
+
+def _stages(
+    rate: Callable[[Array], Array], states: Array, length: float
+) -> tuple[list[Array], list[Array]]:
+    stages, rates = [states], []
+    for offset in _OFFSETS:
+        rates.append(rate(stages[-1]))
+        stages.append(states + offset * length * rates[-1])
+    return stages, rates
 
 
 class Family(VectorField, Protocol):

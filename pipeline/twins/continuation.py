@@ -11,6 +11,7 @@ from functools import cache
 from typing import Any
 
 from implicitda.pipeline.config.changes import (
+    changed_values,
     changes_from,
     recorded_model,
     refuse_changes,
@@ -20,6 +21,7 @@ from implicitda.pipeline.config.filter_spec import FilterSpec
 from implicitda.pipeline.config.values import canonical
 from implicitda.pipeline.store.layout import is_finished
 from implicitda.pipeline.store.runs import Store
+from implicitda.pipeline.twins.setting import PREFIX
 from implicitda.pipeline.twins.study import Cell, Protocol, Study
 
 Entry = dict[str, Any]
@@ -41,7 +43,8 @@ class Continuation:
 
 def continuation(study: Study, store: Store | None) -> Continuation:
     """Stored cells keep their rows, even those that `study` no longer asks for."""
-    sources = sources_of([study.model.plugin, *(each.plugin for each in study.filters)])
+    specs = study.model, *filter(None, [study.setting.other]), *study.filters
+    sources = sources_of(each.plugin for each in specs)
     swept = [key for key in study.sweep if key != "gap"]
     entries: list[Entry] = []
     if store is not None:
@@ -80,13 +83,14 @@ def _stored_entries(study: Study, stored: Mapping[str, Any], swept: list[str]) -
     """The stored cells, with a value for each of `swept`. Refuses a study that is another one."""
     before = stored["config"]
     model = recorded_model(before["model"], study.model)
-    refuse_changes(
-        changes_from(dict(Protocol()) | before, dict(study.protocol), study.model, swept)
-    )
+    changes = changes_from(dict(Protocol()) | before, dict(study.protocol), study.model, swept)
+    then, now = _of_truth(before.get("truth", {})), _of_truth(study.setting.recorded())
+    fixed = {key: then.get(key) for key in {**then, **now} if key not in swept}
+    refuse_changes(changes + changed_values("", fixed, now))
     filters = {each.plugin.name: each for each in study.filters}
     entries = []
     for cell in stored["cells"]:
-        values = model | cell["swept"]
+        values = model | then | cell["swept"]
         entry = {"revision": 1, **cell, "requested": 0}
         entry["swept"] = {key: values.get(key) for key in swept}
         if cell["method"] in filters:
@@ -95,8 +99,12 @@ def _stored_entries(study: Study, stored: Mapping[str, Any], swept: list[str]) -
     return entries
 
 
+def _of_truth(table: Mapping[str, Any]) -> dict[str, Any]:
+    return {PREFIX + key: each for key, each in table.items()}
+
+
 def _entry(study: Study, cell: Cell, swept: list[str]) -> Entry:
-    values = {**study.model.parameters, **cell.swept}
+    values = {**study.model.parameters, **_of_truth(study.setting.differences), **cell.swept}
     return {
         "method": cell.filter.plugin.name,
         "revision": cell.filter.history.revision,

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from implicitda.models.model import Model
+from implicitda.models.parts import parameters_of
 from implicitda.pipeline.batches.planning import Design, default_twins_per_chunk
 from implicitda.pipeline.batches.seeds import generator
 from implicitda.pipeline.config.values import canonical
@@ -18,7 +19,7 @@ from implicitda.pipeline.twins.job import TwinJob
 from implicitda.pipeline.twins.labels import Grid, shown
 from implicitda.pipeline.twins.scorer import DECILES
 from implicitda.pipeline.twins.study import Study
-from implicitda.pipeline.twins.variables import HISTOGRAM_BINS, VARIABLES
+from implicitda.pipeline.twins.variables import HISTOGRAM_BINS, LEARNT, PARAMETERS, VARIABLES
 
 _KEPT_TWINS = 3
 _PRIOR_SAMPLES = 10
@@ -33,7 +34,7 @@ def design_study(study: Study, store: Store | None) -> Design:
     grid, steps = Grid.of(entries), study.protocol.steps
     # States are stored on the variables of the first cell's model.
     first_cell = {key: each for key, each in entries[0]["swept"].items() if each is not None}
-    model = study.model.with_checked(first_cell).build()
+    model = study.setting.swept(first_cell).model.build()
     if stored is None:
         fitting = max(1, _CHUNK_NUMBERS // (steps * len(model.fields)))
         per_chunk = study.twins_per_chunk or min(default_twins_per_chunk(study.twins), fitting)
@@ -65,9 +66,15 @@ def design_study(study: Study, store: Store | None) -> Design:
         "initial_samples": model.sample_prior(rng, _PRIOR_SAMPLES),
         "noise_path": model.add_noise(np.zeros(model.size), increments.cumsum(axis=0)),
     }
-    layout = Layout(per_chunk, coordinates, VARIABLES, constants)
+    variables = VARIABLES | (LEARNT if any("learn" in e["options"] for e in entries) else {})
+    if prior := parameters_of(model):
+        coordinates["parameter"], variables = (
+            ("parameter", labels(prior.names)),
+            variables | PARAMETERS,
+        )
+    layout = Layout(per_chunk, coordinates, variables, constants)
 
-    settings = {canonical(cell.swept): study.model.with_checked(cell.swept) for cell in study.cells}
+    settings = {canonical(cell.swept): study.setting.swept(cell.swept) for cell in study.cells}
     state = hash(model.variables)
     jobs = [
         TwinJob(

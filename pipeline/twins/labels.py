@@ -7,7 +7,7 @@ from typing import Any
 
 from implicitda.filters.tuning.part import PARTS
 from implicitda.pipeline.config.values import canonical
-from implicitda.pipeline.twins.variables import RESERVED_NAMES
+from implicitda.pipeline.twins.variables import LEARNT, RESERVED_NAMES
 
 
 def shown(value: Any) -> str:
@@ -34,8 +34,11 @@ class Grid:
             "particles": [cell["particles"] for cell in cells],
             "gap": [cell["gap"] for cell in cells],
         }
+        learnt = LEARNT if any("learn" in cell["options"] for cell in cells) else {}
         for key in cells[0]["swept"]:
-            columns[_free_name(key, "model_", columns)] = [cell["swept"][key] for cell in cells]
+            columns[_free_name(key, "model_", {**columns, **learnt})] = [
+                cell["swept"][key] for cell in cells
+            ]
         conditions = list(columns)[2:]
 
         parts = {key for cell in cells for key in cell["options"] if key in PARTS}

@@ -1,5 +1,7 @@
 """The errors and diagnostics of one run, gathered as its estimates arrive."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from implicitda.filters.belief import Estimate
@@ -10,6 +12,7 @@ from implicitda.pipeline.store.layout import Record, Status
 from implicitda.pipeline.twins.marginals import marginal_scores
 from implicitda.pipeline.twins.study import Protocol
 from implicitda.pipeline.twins.truth import observation_steps
+from implicitda.pipeline.twins.variables import LEARNT, PARAMETERS
 
 DECILES = 10
 # Calibration sorts every particle, so it samples about this many values of a field in each run.
@@ -34,6 +37,7 @@ class Scorer:
         self._last: Array = np.full((3, model.size), np.nan)
         self._sample_sizes, self._iterations = np.full((2, len(steps)), np.nan)
         self._statistics, self._degrees, self._inflations = np.full((3, len(steps)), np.nan)
+        self._learnt: Mapping[str, Array] = {}
         self._lost = self._restarts = self._rejected = 0
         self._scored = np.flatnonzero((steps % gap == 0) & (steps > protocol.burn_in))
 
@@ -61,7 +65,7 @@ class Scorer:
         assert innovation is not None
         assert estimate.rejected is not None
         self._statistics[row], self._degrees[row] = innovation.statistic, innovation.degrees
-        self._inflations[row] = estimate.inflation
+        self._inflations[row], self._learnt = estimate.inflation, estimate.learnt
         self._lost += estimate.lost
         self._restarts += estimate.restarted
         self._rejected += int(estimate.rejected.sum())
@@ -105,6 +109,11 @@ class Scorer:
         if not worst.max() <= self._protocol.divergence:
             cause = f"relative error {worst.max():.3g} in {self._names[worst.argmax()]}"
             record |= {"status": Status.DIVERGED, "cause": cause}
+        for name, values in self._learnt.items():
+            if name in PARAMETERS or (name == "bias" and keep_states):
+                record[name] = values
+            elif name in LEARNT and name != "bias":
+                record[name] = values.mean()
         if keep_states:
             record |= zip(("truth", "estimate", "estimate_std"), self._last, strict=True)
             tracks = map(self._by_step, self._tracks)

@@ -10,6 +10,7 @@ from pydantic import Field
 
 from implicitda.filters.base import Count, Positive, Whole
 from implicitda.models.errors import require, unknown
+from implicitda.models.parts import parameters_of
 from implicitda.pipeline.batches.planning import Work, rough_seconds
 from implicitda.pipeline.config.filter_spec import FilterSpec
 from implicitda.pipeline.config.limits import MAX_CELLS, MAX_RUNS, MAX_STEPS, Seed
@@ -17,6 +18,7 @@ from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.source import Config
 from implicitda.pipeline.config.validation import Section, plain, validate, within
 from implicitda.pipeline.config.values import canonical, combinations
+from implicitda.pipeline.twins.setting import PREFIX, Setting
 
 
 class Protocol(Section):
@@ -40,6 +42,7 @@ class _StudyFile(Protocol):
     twins_per_chunk: Annotated[Count, Field(le=10_000)] | None = None
     time_limit: Annotated[Positive, Field(le=2e6)] | None = None
     model: dict[str, Any]
+    truth: dict[str, Any] = Field(default_factory=dict)
     sweep: dict[str, Any] = Field(default_factory=dict)
     filters: list[dict[str, Any]] = Field(min_length=1)
     published: dict[str, Any] | None = None
@@ -66,12 +69,16 @@ class Study:
     protocol: Protocol
     twins: int
     twins_per_chunk: int | None
-    model: ModelSpec
+    setting: Setting
     sweep: Mapping[str, list[Any]]
     filters: list[FilterSpec]
     cells: list[Cell]
     published: PublishedScores | None
     time_limit: float | None
+
+    @property
+    def model(self) -> ModelSpec:
+        return self.setting.model
 
     def resolved(self) -> dict[str, Any]:
         """The study with every default filled in. It is itself a valid study."""
@@ -80,6 +87,7 @@ class Study:
             **self.protocol.model_dump(),
             "twins": self.twins,
             "model": {"name": self.model.plugin.name, **fixed},
+            **({"truth": truth} if (truth := self.setting.recorded()) else {}),
             "sweep": self.sweep,
             "filters": [
                 {"name": each.plugin.name, "label": each.label, **each.options}
@@ -102,8 +110,10 @@ def load_study(config: Config) -> Study:
         with within("[model]"):
             require("gap" not in file.model, "gap belongs under [sweep]; move it there")
             model = ModelSpec.from_table(file.model, config.folder)
+        with within("[truth]"):
+            setting = Setting.of(model, file.truth, config.folder)
         with within("[sweep]"):
-            sweep = _sweep(file, model)
+            sweep = _sweep(file, setting)
             settings = combinations({key: each for key, each in sweep.items() if key != "gap"})
         count = len(settings) * len(sweep["gap"]) * len(filters)
         require(count <= MAX_CELLS, f"the grid has {count:,} cells; the limit is {MAX_CELLS:,}")
@@ -112,13 +122,13 @@ def load_study(config: Config) -> Study:
             f"twins = {file.twins:,} in {count:,} cells is {count * file.twins:,} runs; the limit "
             f"is {MAX_RUNS:,}, so split the study",
         )
-        cells = _cells(model, settings, sweep["gap"], filters, file.steps)
+        cells = _cells(setting, settings, sweep["gap"], filters, file.steps)
     return Study(
         Path(config.name).stem,
         protocol,
         file.twins,
         file.twins_per_chunk,
-        model,
+        setting,
         sweep,
         filters,
         cells,
@@ -145,15 +155,21 @@ def _filters(tables: list[dict[str, Any]], folder: Path) -> list[FilterSpec]:
     return list(filters.values())
 
 
-def _sweep(file: _StudyFile, model: ModelSpec) -> dict[str, list[Any]]:
-    sweep = {}
-    for key, given in {"gap": 1, **file.sweep}.items():
+def _sweep(file: _StudyFile, setting: Setting) -> dict[str, list[Any]]:
+    sweep, model, table = {}, setting.model, {"gap": 1, **file.sweep}
+    if isinstance(true := table.get("truth"), Mapping) and not model.takes("truth"):
+        del table["truth"]  # TOML reads truth.forcing as a table
+        table |= {PREFIX + key: each for key, each in true.items()}
+    for key, given in table.items():
         values = plain(key, given)
         values = values if isinstance(values, list) else [values]
         require(values, f"{key} is an empty list; give it at least one value")
         if key == "gap":
             for gap in values:
                 _check_gap(gap, file)
+        elif (own := key.removeprefix(PREFIX)) != key:
+            require(own not in file.truth, f"{own} is also set under [truth]; keep one of the two")
+            values = [setting.checked(own, value) for value in values]
         else:
             require(key not in file.model, f"{key} is also set under [model]; keep one of the two")
             require(model.takes(key), unknown("key", key, ["gap", *model.parameter_names()]))
@@ -175,7 +191,7 @@ def _check_gap(gap: Any, protocol: Protocol) -> None:
 
 
 def _cells(
-    spec: ModelSpec,
+    setting: Setting,
     settings: list[dict[str, Any]],
     gaps: list[int],
     filters: list[FilterSpec],
@@ -185,15 +201,18 @@ def _cells(
     built = [each.build() for each in filters]
     fields = None
     for swept in settings:
-        with within(f"[model] with {swept}" if swept else "[model]"):
-            model = spec.with_checked(swept).build()
+        with within(place := f"[model] with {swept}" if swept else "[model]"):
+            model = setting.swept(swept).model.build()
+        world = setting.swept(swept).world(model)
+        with within(place):
             require(
-                model.sensor.density is None,
+                world.model.sensor.density is None,
                 "a twin cannot draw data from observation_log_density; use a built-in "
                 "observation_distribution, or assimilate data of your own",
             )
-            fields = fields or list(model.field_slices)
-            require(fields == list(model.field_slices), "a sweep must not change the field names")
+            names = [*model.field_slices, *(prior.names if (prior := parameters_of(model)) else ())]
+            fields = fields or names
+            require(fields == names, "a sweep must not change the field names, or the parameters'")
         state = hash(model.variables)
         for each, filter in zip(filters, built, strict=True):
             filter.check_fits(model)

@@ -47,6 +47,25 @@ VARIABLES = RUN_VARIABLES | {
     "error_bin_edges": Variable((*_CELL, "edge"), "edges of those bins"),
 }
 
+LEARNT = {
+    "observation_error_scale": Variable(_RUN, "learnt factor on the errors, over all components"),
+    "noise_scale": Variable(_RUN, "learnt factor on the noise"),
+    "added_noise": Variable(_RUN, "learnt deviation of a step's noise, over all variables"),
+    "bias": Variable((*_KEPT, "state"), "learnt bias of a step"),
+}
+"""At the last step, in a store that has a filter with `learn`."""
+
+PARAMETERS = {
+    f"parameter_{name}": Variable((*_RUN, "parameter"), meaning)
+    for name, meaning in {
+        "truth": "true value",
+        "mean": "mean at the last step",
+        "std": "standard deviation at the last step",
+        "lower": "lower end of the 95% interval",
+        "upper": "upper end of the 95% interval",
+    }.items()
+}
+
 SUMMARY_COLUMNS = (
     *("field", "twins", "diverged", "inconsistent", "failed", "pending", "mean", "variance"),
     *("median", "standard_error", "seconds", "rmse", "rmse_standard_error", "spread", "crps"),

@@ -2,19 +2,27 @@
 
 from collections import Counter
 
+import numpy as np
+
 from implicitda.pipeline.report.outcome import with_error
 from implicitda.pipeline.twins.report.results import LEFT_OUT, Results
 
 _NEARLY_AS_GOOD = 0.1
 _MOST_NAMED = 6
 _MOST_CONDITIONS = 100
+_LEARNT = {
+    "observation_error_scale": "errors {} times as large as stated",
+    "noise_scale": "noise {} times as large as stated",
+    "added_noise": "noise of {} a step",
+}
 
 
 def finding(results: Results) -> list[str]:
     """Which filter is best or which are tied, at what cost, and what should not be trusted."""
     if results.cells.empty:
         return ["No run has given an estimate, so there is nothing to compare."]
-    return [*_comparison(results), *_tally(results), *_cautions(results), *_published(results)]
+    parts = _comparison, _tally, _learnt, _cautions, _published
+    return [sentence for part in parts for sentence in part(results)]
 
 
 def _comparison(results: Results) -> list[str]:
@@ -89,6 +97,30 @@ def _tally(results: Results) -> list[str]:
     parts = [f"{name} is clearly best in {count}" for name, count in wins.most_common()]
     parts += [f"filters are tied in {ties}"] * bool(ties)
     return [f"Of {len(conditions)} conditions, {', '.join(parts)}."]
+
+
+def _learnt(results: Results) -> list[str]:
+    """At the condition that is compared, as means over the twins."""
+    sentences, store = [], results.store
+    for row in results.leaders(results.reference)[:_MOST_NAMED]:
+        found = [
+            words.format(with_error(float(values.mean())))
+            for name, words in _LEARNT.items()
+            if store.has(name) and not np.isnan(values := results.values(name, row)).any()
+        ]
+        if store.has("parameter_truth"):
+            true, mean, lower, upper = (
+                results.values(f"parameter_{e}", row) for e in ("truth", "mean", "lower", "upper")
+            )
+            misses = np.sqrt(((mean - true) ** 2).mean(axis=0))
+            counts = ((lower <= true) & (true <= upper)).sum(axis=0)
+            found += [
+                f"{name} to within {miss:.2g}, inside its 95% interval in {count} of {len(true)} twins"
+                for name, miss, count in zip(store.read("parameter"), misses, counts, strict=True)
+                if not np.isnan(miss)
+            ][:_MOST_NAMED]
+        sentences += [f"{results.name(row)} found {'; '.join(found)}."] * bool(found)
+    return sentences
 
 
 def _cautions(results: Results) -> list[str]:

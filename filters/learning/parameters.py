@@ -1,20 +1,34 @@
-"""Keeping the parameters of particles alive, by the shrunken kernel of Liu and West (2001).
-
-Resampling only ever loses values of a constant. Here each is drawn towards its regression on the
-state, and gains as much noise as that takes, so the joint mean and covariance stay as they were.
-"""
+"""Keeping the spread of a model's parameters right, since no noise ever renews it."""
 
 import numpy as np
 
 from implicitda.filters.belief import Belief
+from implicitda.filters.learning.sizes import FIRST_WEIGHT
 from implicitda.filters.numerics.factors import coordinates_of, triangle
 from implicitda.models.arrays import Array
+from implicitda.models.uncertainty.rows import DenseRows, Rows
 
 _PARTICLES_A_VARIABLE = 20
+_FADING = 1.5
+
+
+def fading(constants: Belief, prior: Array, windows: int) -> Rows:
+    """A linearisation about poor first guesses gives wrong answers, which must be forgotten.
+
+    With these rows, a window weighs by a power of its number. No parameter grows past its `prior`.
+    """
+    taken = np.maximum(1 - (constants.std / prior) ** 2, 0.0)
+    return DenseRows(
+        triangle(constants.factor()) * np.sqrt(taken * _FADING / (windows + FIRST_WEIGHT))
+    )
 
 
 def rejuvenated(belief: Belief, constants: Array, rng: np.random.Generator) -> Belief:
-    """`constants` `(n, p)` stand for the last variables of `belief`."""
+    """The shrunken kernel of Liu and West (2001), since resampling only ever loses values.
+
+    `constants` `(n, p)` stand for the last variables of `belief`. Each is drawn towards its
+    regression on the state, and gains as much noise as that takes, so the joint moments stay.
+    """
     (count, size), alive = constants.shape, belief.weights > 0
     weights, effective = belief.weights[alive], belief.effective_size
     states = Belief(belief.centres[alive, :-size], weights)
