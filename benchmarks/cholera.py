@@ -13,7 +13,7 @@ dacca = import_module("dacca")
 
 
 def with_jax():
-    table = dacca.schedule()
+    table, linear = dacca.schedule(), dacca.linear_part()
 
     def row(time):
         return jnp.asarray(table)[jnp.rint(time / dacca.STEP).astype(int)]
@@ -22,7 +22,7 @@ def with_jax():
         contact, outside, born, _, goes_on = row(time)
         x = [*jnp.maximum(x[:5], 0), goes_on * x[5]]
         infections = dacca.STEP * (outside + contact * x[1]) * x[0]
-        new = [sum(rate * x[i] for i, rate in enumerate(each) if rate) for each in dacca.LINEAR.T]
+        new = [sum(rate * x[i] for i, rate in enumerate(each) if rate) for each in linear.T]
         return jnp.stack([new[0] + dacca.STEP * born - infections, new[1] + infections, *new[2:]])
 
     def noise(x, time):

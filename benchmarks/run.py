@@ -14,6 +14,7 @@ import ablation
 import fitting
 import kills
 import large
+import learning
 import linear
 import local
 import loop
@@ -45,6 +46,7 @@ def main() -> None:
             "scoreboard": lambda: scoreboard.write(options.out or Path("results/scoreboard")),
             "others": lambda: other_models.compare(options.out or Path("results/others"), False),
             "held-out": lambda: other_models.compare(options.out or Path("results/held"), True),
+            "learning": lambda: learning.write(options.out or Path("results/learning")),
             "fitting": fitting.main,
             "local": lambda: local.main(options.out or Path("results/local")),
             "large": lambda: large.main(scratch),

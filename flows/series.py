@@ -53,6 +53,7 @@ def run_series(
         )
     if resumed := result.attrs["resumed_rows"]:
         watcher.say(f"Went on from row {resumed:,}, where {out} had stopped.")
-    watcher.say(headline(result))
+    for sentence in [headline(result), *result.attrs.get("learnt", [])]:
+        watcher.say(sentence)
     checks = f"; check the fit in {Path(out) / 'report.html'}" * report
     watcher.say(f"Results: {Path(out) / 'estimate.csv'}{checks}")

@@ -161,10 +161,11 @@ class Augmentation:
             return
         rows = is_outside.any(axis=1) & self.is_continued
         signs, slopes = np.where(rows, -1.0, 1.0), np.where(is_outside, -1.0, 1.0)
-        yield slice(None), signs[:, None, None], self._inside(own), slopes[:, None]
+        edges = np.where(is_outside, self._clipped(own), own)
+        mirrored = self._inside(2 * edges - own if self.is_continued else own)
+        yield slice(None), signs[:, None, None], mirrored, slopes[:, None]
         if rows.any():
-            edges = np.where(is_outside, self._clipped(own), own)[rows]
-            yield rows, 2.0, edges, ~is_outside[rows, None]
+            yield rows, 2.0, edges[rows], ~is_outside[rows, None]
 
     def _clipped(self, own: Array) -> Array:
         assert self.bounds is not None

@@ -44,7 +44,7 @@ def progress_bar(console: Console, first: str) -> Iterator[Callable[[float, str]
 
 
 @contextmanager
-def rows_bar(console: Console) -> Iterator[Callable[[int, int], None]]:
+def rows_bar(console: Console, unit: str = "rows") -> Iterator[Callable[[int, int], None]]:
     """Yields `advance(done, total)`, and shows nothing of a series that takes no time."""
     first, show = None, None
     with ExitStack() as stack:
@@ -59,7 +59,7 @@ def rows_bar(console: Console) -> Iterator[Callable[[int, int], None]]:
                 left = duration(elapsed / rows * (total - done))
                 show(
                     done / total,
-                    f"{done / total:.0%}, {done:,} of {total:,} rows, {left} remaining",
+                    f"{done / total:.0%}, {done:,} of {total:,} {unit}, {left} remaining",
                 )
 
         yield advance

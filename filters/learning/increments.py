@@ -53,7 +53,7 @@ class Increments(NamedTuple):
         return Increments(squares, variances, hits, steps, min(self.windows + 1, MEMORY))
 
     def standardised(self, increments: Array) -> Array:
-        return increments * (self.hits >= _FEWEST_HITS) / np.sqrt(self.squares + 1e-300)
+        return np.asarray(increments * (self.hits >= _FEWEST_HITS) / np.sqrt(self.squares + 1e-300))
 
     def usual(self, model: Model) -> Array:
         """The mean square, shared out over a window's steps."""

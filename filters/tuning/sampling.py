@@ -183,7 +183,7 @@ class Sampling(Part):
     def _components(self, points: Belief, taken: Array | float, rng: np.random.Generator) -> Belief:
         """Where a variable is narrowed again, the others follow by regression, so sums are kept."""
         size = points.effective_size
-        count = max(int(size / (self.group * max(np.count_nonzero(points.std), 1))), 1)
+        count = max(int(size / (self.group * max(int(np.count_nonzero(points.std)), 1))), 1)
         wide = regrouped(points, count, self.widening, 2 / size, rng)
         assert wide.factors is not None
         scale = points.std * np.exp(self.given_back * taken) / wide.std

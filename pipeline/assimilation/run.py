@@ -13,6 +13,7 @@ from implicitda.filters.loop import Collector, Loop
 from implicitda.filters.smoothing.smoother import Smoother
 from implicitda.filters.stream import Stream, foreseeing, position, resumed
 from implicitda.filters.working import inner_belief
+from implicitda.models.arrays import Array
 from implicitda.models.errors import require
 from implicitda.models.model import Model
 from implicitda.pipeline.assimilation.checkpoints import Checkpoint, Saver
@@ -46,14 +47,16 @@ class Run:
             "window of several observations cannot do; set window = 1",
         )
 
-    def log_likelihood(self) -> float:
-        """With nothing else recorded."""
-        model, planned = self.model, self.planned
-        scatter = float(planned.scatter.log_likelihood.sum()) if planned.scatter else 0.0
+    def log_likelihoods(self) -> Array:
+        """Of each row, with nothing else recorded."""
+        model, planned, found = self.model, self.planned, list[float]()
+        scatter = planned.scatter.log_likelihood if planned.scatter else 0.0
         if solved := at_once(self.filter, model, planned, smooth=False):
-            return float(solved.log_likelihoods.sum()) + scatter
+            return np.asarray(solved.log_likelihoods + scatter)
         stream = Stream(model, self.filter, self.seed)
-        return Loop(stream).run(planned.rows(model, position(stream))) + scatter
+        loop = Loop(stream, [lambda each: found.append(each.log_likelihood)])
+        loop.run(planned.rows(model, position(stream)))
+        return np.array(found) + scatter
 
     def finish(self, advance: Callable[[int, int], None] | None = None) -> None:
         """Raises `DivergenceError` with the rows before it in `columns`."""

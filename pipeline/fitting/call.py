@@ -3,11 +3,15 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from dataclasses import replace
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 from numpy.typing import ArrayLike
+from rich.console import Console
 
 from implicitda.filters.base import Filter
 from implicitda.models.errors import require
@@ -18,7 +22,8 @@ from implicitda.pipeline.config.validation import validate
 from implicitda.pipeline.fitting.likelihood import Likelihood
 from implicitda.pipeline.fitting.parameters import Space
 from implicitda.pipeline.fitting.summary import FitWarning, fitted
-from implicitda.pipeline.fitting.tasks import Fit, Sampling, Search
+from implicitda.pipeline.fitting.tasks import Fit, Sampling, Search, Task
+from implicitda.pipeline.progress_bar import is_watched, rows_bar
 from implicitda.pipeline.store.layout import Record
 
 
@@ -49,9 +54,10 @@ def fit(
         fit(build, "kalman", flows, {"friction": {"start": 0.1, "lower": 0}})
 
     The result has `estimate`, `standard_error`, and the 95% profile interval `lower` to `upper`, by
-    `parameter`. With `mcmc`, which may set `chains`, `draws` and `warmup`, it also has `samples` by
-    `chain`, `draw` and `parameter`, with `r_hat`, `ess_bulk` and `ess_tail`. A `FitWarning` names a
-    parameter that the data do not determine, and any other doubt.
+    `parameter`; and the `log_likelihood` and `aic`. With `mcmc`, which may set `chains`, `draws`
+    and `warmup`, it also has `samples` by `chain`, `draw` and `parameter`, with `r_hat`, `ess_bulk`
+    and `ess_tail`. A `FitWarning` names a parameter that the data do not determine, and any other
+    doubt.
     """
     require(callable(builder), "give fit the function that builds the model, and not a Model")
     spec, filter = ModelSpec.from_table({"name": builder}, Path.cwd()), as_filter(filter)
@@ -63,12 +69,29 @@ def fit(
     for caution in filter.cautions(model):
         warnings.warn(caution, stacklevel=2)
     likelihood = Likelihood(spec, space, filter, planned)
-    work = Fit(likelihood, seed, search, sampling)
-    records: dict[str, list[Record]] = defaultdict(list)
-    for task in work.tasks:
-        for number in range(len(task.stages)):
-            records[task.name].append(work.run(task, number, records.__getitem__))
+    records = _worked_through(Fit(likelihood, seed, search, sampling))
     return with_warnings(fitted(space.names, search, sampling, records.__getitem__))
+
+
+def _worked_through(work: Fit) -> dict[str, list[Record]]:
+    """On a terminal or in a notebook, it shows how far it has come."""
+    records: dict[str, list[Record]] = defaultdict(list)
+    units = [(task, number) for task in work.tasks for number in range(len(task.stages))]
+    ends, console = list(accumulate(work.evaluations(e) for e, _ in units)), Console(stderr=True)
+    with rows_bar(console, "likelihoods") if is_watched(console) else nullcontext() as advance:
+        done = 0
+        for (task, number), end in zip(units, ends, strict=True):
+
+            def count(task: Task = task, end: int = end, first: int = done) -> None:
+                nonlocal done
+                done += 1
+                if advance:
+                    advance(done, max(first + work.evaluations(task), done + 1) + ends[-1] - end)
+
+            records[task.name].append(
+                replace(work, count=count).run(task, number, records.__getitem__)
+            )
+    return records
 
 
 def with_warnings(found: tuple[xr.Dataset, list[str]] | None) -> xr.Dataset:

@@ -19,7 +19,7 @@ from implicitda.pipeline.config.changes import (
 )
 from implicitda.pipeline.fitting.config import FitConfig
 from implicitda.pipeline.fitting.numerics.chains import SEGMENT
-from implicitda.pipeline.fitting.tasks import Fit, Records, Task
+from implicitda.pipeline.fitting.tasks import Fit, Records, Task, part_name
 from implicitda.pipeline.store.folder import provenance
 from implicitda.pipeline.store.layout import RUN_VARIABLES, Layout, Record, Status, Variable, labels
 from implicitda.pipeline.store.runs import Store
@@ -35,7 +35,9 @@ VARIABLES = RUN_VARIABLES | {
     "noise": Variable(_RUN, "scatter of the log likelihood with the random numbers"),
     "doubts": Variable(_RUN, "the filter's warnings at the peak", str),
     "limit": Variable(_RUN, "where this side of the interval ends"),
-    "is_closed": Variable(_RUN, "1 if the data end it there, and no bound", np.int8),
+    "is_closed": Variable(
+        _RUN, "1 if the data end it there, and no bound; or if a climb is over", np.int8
+    ),
 }
 
 
@@ -87,6 +89,7 @@ def design_fit(config: FitConfig, store: Store | None) -> Design:
     if store is not None:
         config, notes = _as_stored(config, store.attributes)
         cells = {each["name"]: each | {"requested": 0} for each in store.attributes["cells"]}
+        config = replace(config, fit=replace(config.fit, may_have_parts=part_name(0) in cells))
     fit, task = config.fit, config.task
     filter, steps = fit.likelihood.filter, fit.likelihood.planned.steps
     gap = max(round(steps[-1] / len(steps)), 1)

@@ -17,6 +17,8 @@ from implicitda.pipeline.config.filter_spec import FilterSpec
 from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.fitting.parameters import Space
 
+_STRETCHES = 1000
+
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
@@ -37,17 +39,20 @@ class Likelihood:
         spec = self.spec.with_checked(self.space.arguments(point))
         return self.spread(spec.build(), spec) if self.spread else spec.build()
 
-    def at(self, point: Array, rng: np.random.Generator) -> float:
-        """Raises whatever the model or the filter does."""
-        return Run(self.model(point), self.filter, self.planned, rng).log_likelihood()
+    def at(self, point: Array, rng: np.random.Generator) -> Array:
+        """What each stretch of the rows adds. Raises whatever the model or the filter does."""
+        rows = Run(self.model(point), self.filter, self.planned, rng).log_likelihoods()
+        return np.asarray(
+            np.bincount(np.arange(len(rows)) * _STRETCHES // len(rows), rows, _STRETCHES), float
+        )
 
-    def __call__(self, point: Array, rng: np.random.Generator) -> float:
+    def __call__(self, point: Array, rng: np.random.Generator) -> Array:
         """Minus infinity where the builder refuses the point, or the model blows up."""
         try:
             with np.errstate(all="ignore"):
                 return self.at(point, rng)
         except (DivergenceError, ValueError, ArithmeticError):
-            return -np.inf
+            return np.full(_STRETCHES, -np.inf)
 
     def doubts(self, point: Array, rng: np.random.Generator) -> list[str]:
         """What `assimilate` would warn of."""

@@ -58,8 +58,12 @@ def outcome(folder: Folder, locked: bool) -> Outcome:
 def _headline(result: xr.Dataset) -> str:
     top, heights = result["log_likelihood"].item(), result["start_log_likelihood"].to_numpy()
     noise = result["log_likelihood_noise"].item()
-    reached = int((heights > top - 0.1 - noise).sum())
-    text = f"The largest log likelihood is {top:.6g}; {reached} of {len(heights)} starts found it."
+    reached = int((heights > top - 0.1 - 3 * noise).sum())
+    text = (
+        f"The largest log likelihood is {top:.6g}; {reached} of {len(heights)} starts found it. "
+        f"The AIC is {result['aic'].item():.6g}."
+    )
+    text += " The intervals are by the curvature." * (result.attrs["intervals"] == "curvature")
     return text + (f" One run of the filter varies by {noise:.2g}." if noise > 1e-3 else "")
 
 

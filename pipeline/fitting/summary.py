@@ -8,7 +8,7 @@ import xarray as xr
 
 from implicitda.models.arrays import Array
 from implicitda.pipeline.fitting.numerics.mixing import effective_sizes, r_hat
-from implicitda.pipeline.fitting.numerics.profile import LEVEL
+from implicitda.pipeline.fitting.numerics.profile import LEVEL, is_by_curvature
 from implicitda.pipeline.fitting.numerics.surface import Peak
 from implicitda.pipeline.fitting.tasks import Records, Sampling, Search, as_peak, peak_name, tasks
 from implicitda.pipeline.store.layout import Record, labels
@@ -85,12 +85,14 @@ def fitted(
             "determined": ("parameter", [each.is_determined for each in intervals]),
             "correlation": (("parameter", "other"), peak.covariance / np.outer(std, std)),
             "log_likelihood": peak.height,
+            "aic": 2 * (len(names) - peak.height),
             "log_likelihood_noise": float(best["noise"]),
             "start_log_likelihood": ("start", [each.height for each in starts]),
             "profile_value": (("parameter", "point"), profiles[0]),
             "profile_log_likelihood": (("parameter", "point"), profiles[1]),
         },
         coords={"parameter": labels(names), "other": labels(names)},
+        attrs={"intervals": "curvature" if is_by_curvature(peak) else "profile"},
     )
     doubts = [*_of_intervals(names, intervals), *_of_search(result, peak, starts, sides)]
     doubts += [f"with these estimates, {each}" for each in str(best["doubts"]).splitlines()]

@@ -1,7 +1,7 @@
 """A fit as units of work, each of which needs only the records of earlier stages.
 
-Stage 0 climbs from every start, and stage 1 measures the best peak. Then come both sides of each
-parameter's profile, and the chains, a segment in each stage.
+The first stages climb from every start, and the next measures the best peak. Then come both sides
+of each parameter's profile, and the chains, a segment in each stage.
 """
 
 import time
@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import Field
 
 from implicitda.filters.base import Count, Whole
+from implicitda.filters.baselines.kalman import Kalman
 from implicitda.filters.bases.particle import ParticleFilter
 from implicitda.filters.belief import DivergenceError
 from implicitda.models.arrays import Array
@@ -23,7 +24,8 @@ from implicitda.pipeline.fitting.likelihood import Likelihood
 from implicitda.pipeline.fitting.numerics.chains import SEGMENT, next_segment
 from implicitda.pipeline.fitting.numerics.profile import profile
 from implicitda.pipeline.fitting.numerics.response_surface import settled
-from implicitda.pipeline.fitting.numerics.search import find_peak
+from implicitda.pipeline.fitting.numerics.scoring import Climb, climbed
+from implicitda.pipeline.fitting.numerics.search import as_climb, find_peak, peak_of
 from implicitda.pipeline.fitting.numerics.surface import Peak, Surface
 from implicitda.pipeline.store.layout import Record, Status
 
@@ -32,6 +34,8 @@ Records = Callable[[str], Sequence[Record]]
 
 _REPEATS = 10
 _TRIES = 25
+# A climb in more parameters than this is stored in parts, of a few rounds each.
+_FEW, PARTS, _ROUNDS_A_PART = 4, 5, 2
 
 
 class Search(Section):
@@ -50,9 +54,9 @@ class Sampling(Section):
 
 @dataclass(frozen=True)
 class Task:
-    """It has a record for each of `stages`. `index` is its parameter's, or its chain's."""
+    """It has a record for each of `stages`. `index` is its parameter's, part's or chain's."""
 
-    kind: Literal["start", "peak", "profile", "chain"]
+    kind: Literal["part", "start", "peak", "profile", "chain"]
     name: str
     stages: Sequence[int]
     index: int = 0
@@ -63,9 +67,16 @@ def peak_name(search: Search) -> str:
     return f"best of {search.starts}"
 
 
-def tasks(names: Sequence[str], search: Search, sampling: Sampling | None) -> list[Task]:
+def part_name(index: int) -> str:
+    return f"climb, part {index + 1}"
+
+
+def tasks(
+    names: Sequence[str], search: Search, sampling: Sampling | None, parts: int = 0
+) -> list[Task]:
     peak = peak_name(search)
-    found = [Task("start", "start", [0] * search.starts), Task("peak", peak, [1])]
+    found = [Task("part", part_name(i), [i - parts] * search.starts, i) for i in range(parts)]
+    found += [Task("start", "start", [0] * search.starts, parts), Task("peak", peak, [1])]
     found += [Task("profile", f"profile of {e}, {peak}", [2, 2], i) for i, e in enumerate(names)]
     if sampling:
         stages = range(2, 2 - (sampling.warmup + sampling.draws) // -SEGMENT)
@@ -80,19 +91,26 @@ def as_peak(record: Record) -> Peak:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """`count` is called for each likelihood."""
+
     likelihood: Likelihood
     seed: int
     search: Search
     sampling: Sampling | None
+    may_have_parts: bool = True
+    count: Callable[[], object] = object
 
     @property
     def tasks(self) -> list[Task]:
-        return tasks(self.likelihood.space.names, self.search, self.sampling)
+        names = self.likelihood.space.names
+        is_long = len(names) > _FEW and not isinstance(self.likelihood.filter, Kalman)
+        return tasks(names, self.search, self.sampling, PARTS * (is_long and self.may_have_parts))
 
     def evaluations(self, task: Task) -> int:
         """Roughly how many likelihoods one record takes."""
         size = len(self.likelihood.space.parameters)
-        return {"start": 60 * size, "peak": 20, "profile": 30 * size, "chain": SEGMENT}[task.kind]
+        counts = {"part": _ROUNDS_A_PART * (2 * size + 5), "start": 6 * (2 * size + 5)}
+        return (counts | {"peak": 12 * size, "profile": 6 * size, "chain": SEGMENT})[task.kind]
 
     def run(self, task: Task, number: int, records: Records) -> Record:
         rng, started = generator(self.seed, task.name, number), time.thread_time()
@@ -100,18 +118,23 @@ class Fit:
         redraws = task.kind == "chain" or isinstance(self.likelihood.filter, ParticleFilter)
         count = 0
 
-        def height(point: Array) -> float:
+        def terms(points: Array) -> Array:
             nonlocal count
-            count += 1
-            return self.likelihood(point, rng if redraws else generator(self.seed, "likelihood"))
+            count, found = count + len(points), []
+            for point in points:
+                own = rng if redraws else generator(self.seed, "likelihood")
+                found.append(self.likelihood(point, own))
+                self.count()
+            return np.array(found)
 
-        surface = Surface(height, self.likelihood.space.box, rng)
-        if task.kind == "start":
-            record = self._from_start(surface, number)
+        surface = Surface(terms, self.likelihood.space.box, rng)
+        if task.kind in ("part", "start"):
+            record = self._climbed(surface, task, number, records)
         elif task.kind == "peak":
             record = self._best(surface, records("start")[: self.search.starts])
         else:
             peak = as_peak(records(peak_name(self.search))[0])
+            surface = surface.around(peak.point)
             if task.kind == "profile":
                 side = profile(
                     replace(surface, roughness=peak.roughness), peak, task.index, 2 * number - 1
@@ -123,31 +146,42 @@ class Fit:
         seconds = time.thread_time() - started
         return {"status": Status.DONE, "seconds": seconds, "evaluations": count} | record
 
-    def _from_start(self, surface: Surface, number: int) -> Record:
+    def _climbed(self, surface: Surface, task: Task, number: int, records: Records) -> Record:
+        if task.index:
+            earlier = records(part_name(task.index - 1))[number]
+            climb = as_climb(surface, as_peak(earlier), bool(earlier["is_closed"]))
+        else:
+            climb = Climb.starting(surface, self._start(surface, number))
+        with np.errstate(all="ignore"):
+            if task.kind == "start":
+                return _of_peak(find_peak(surface, climb, self.likelihood.space.start))
+            climb = climbed(surface, climb, _ROUNDS_A_PART)
+        return _of_peak(peak_of(surface, climb)) | {"is_closed": climb.is_done}
+
+    def _start(self, surface: Surface, number: int) -> Array:
         """The first is the user's. The others scatter about it, within what the model can run."""
         box, start = surface.box, self.likelihood.space.start
         failure = ""
         if not number:
             try:
                 self.likelihood.at(start, surface.rng)
-                return _of_peak(find_peak(surface, start))
+                return start
             except DivergenceError as error:
                 failure = f" (there, {error})"
         for _ in range(_TRIES):
             move = surface.rng.standard_normal(len(start)) * np.where(box.is_bounded, 1.0, 0.5)
-            for reach in (1.0, 0.2):
-                if np.isfinite(
-                    surface.height(point := box.bounded(box.free(start) + reach * move))
-                ):
-                    return _of_peak(find_peak(surface, point))
+            for reach in np.array([1.0, 0.2]) * min(_FEW / len(start), 1.0):
+                point = box.bounded(box.free(start) + reach * move)
+                if np.isfinite(surface.height(point)):
+                    return point
         raise InputError(f"the model cannot run near the parameters' start{failure}; change it")
 
     def _best(self, surface: Surface, starts: Sequence[Record]) -> Record:
         peak = max(map(as_peak, starts), key=lambda each: each.height)
-        surface = replace(surface, roughness=peak.roughness)
+        surface = replace(surface.around(peak.point), roughness=peak.roughness)
         if not surface.is_smooth:  # the best of several noisy heights is too high
-            peak = settled(surface, peak.point, peak.covariance, effort=3)
-        heights = [self.likelihood(peak.point, surface.rng) for _ in range(_REPEATS)]
+            peak = settled(surface, peak.point, peak.covariance, effort=4)
+        heights = [self.likelihood(peak.point, surface.rng).sum() for _ in range(_REPEATS)]
         try:
             doubts = self.likelihood.doubts(peak.point, generator(self.seed, "likelihood"))
         except DivergenceError as error:

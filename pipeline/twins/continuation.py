@@ -43,8 +43,8 @@ class Continuation:
 
 def continuation(study: Study, store: Store | None) -> Continuation:
     """Stored cells keep their rows, even those that `study` no longer asks for."""
-    specs = study.model, *filter(None, [study.setting.other]), *study.filters
-    sources = sources_of(each.plugin for each in specs)
+    models = [each.plugin for each in (study.model, study.setting.other) if each]
+    sources = sources_of([*models, *(each.plugin for each in study.filters)])
     swept = [key for key in study.sweep if key != "gap"]
     entries: list[Entry] = []
     if store is not None:

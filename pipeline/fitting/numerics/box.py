@@ -8,6 +8,7 @@ import numpy as np
 from implicitda.models.arrays import Array, Mask
 
 _LARGEST_EXPONENT = 200.0
+_WIDEST = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,3 +53,11 @@ class Box:
 
     def without(self, index: int) -> "Box":
         return Box(*(np.delete(each, index) for each in (self.lower, self.upper, self.units)))
+
+
+def narrowed(box: Box, rows: Array) -> Array:
+    """Rows in free coordinates, of which none moves a bounded parameter by more than `_WIDEST`."""
+    left, values, _ = np.linalg.svd(rows * box.is_bounded)
+    if values[0] <= _WIDEST:
+        return rows
+    return np.asarray((_WIDEST / np.maximum(values, _WIDEST))[:, None] * left.T @ rows)

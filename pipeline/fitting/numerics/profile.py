@@ -16,6 +16,7 @@ from implicitda.pipeline.fitting.numerics.surface import MARGIN, Peak, Surface
 LEVEL = 1.959964
 _MOST_POINTS = 30
 _STRIDE = 0.75
+_MOST_ROUGH, _NOISY = 6, 0.05
 # In widths. A profile that has not fallen by then is taken never to.
 _FARTHEST = 1e5
 
@@ -32,6 +33,11 @@ class Profile:
 
 def profile(surface: Surface, peak: Peak, index: int, side: int) -> Profile:
     """`side` is -1 or 1."""
+    if is_by_curvature(peak):
+        end = _by_curvature(surface, peak, index, side)
+        points, heights = np.array([peak.point, end]), np.array([peak.height, surface.height(end)])
+        spread = np.sqrt(peak.covariance[index, index]) / surface.box.slopes(peak.point)[index]
+        return Profile(points, heights, end[index], spread < 1 or not surface.box.is_bounded[index])
     centre, width = peak.point[index], peak.widths[index]
     bound = (surface.box.lower if side < 0 else surface.box.upper)[index]
     room = abs(bound - centre) - MARGIN * min(width, abs(bound - centre))
@@ -41,7 +47,11 @@ def profile(surface: Surface, peak: Peak, index: int, side: int) -> Profile:
         return float(np.sqrt(2 * max(peak.height - known[distance][1], 0.0)))
 
     tolerance = 0.003 if surface.is_smooth else 0.1 + min(peak.roughness, 0.2)
-    distance = _STRIDE * min(np.sqrt(peak.covariance[index, index]), 5 * width)
+    # Each point of a rough profile is dear, so it goes to the expected end at once.
+    stride = _STRIDE if surface.is_smooth else LEVEL
+    distance = stride * min(np.sqrt(peak.covariance[index, index]), 5 * width)
+    if not surface.is_smooth:
+        distance = min(distance, abs(_by_curvature(surface, peak, index, side)[index] - centre))
     limit, is_closed = bound, False
     for _ in range(_MOST_POINTS if room > 10 * MARGIN * width else 0):
         distance = min(distance, room)
@@ -51,20 +61,35 @@ def profile(surface: Surface, peak: Peak, index: int, side: int) -> Profile:
         if outer == np.inf:
             if inner >= min(room, _FARTHEST * width):
                 break
-            wanted = min(root(inner) + _STRIDE, LEVEL + 0.1)
+            if not surface.is_smooth and LEVEL - root(inner) < tolerance:
+                limit, is_closed = centre + side * min(inner * LEVEL / root(inner), room), True
+                break
+            wanted = min(root(inner) + stride, LEVEL + 0.1)
             distance = inner * np.clip(wanted / max(root(inner), 1e-9), 1.1, 4)
             continue
         is_closed = bool(np.isfinite(root(outer)))
         share = (LEVEL - root(inner)) / (root(outer) - root(inner))
         limit = centre + side * (inner + share * (outer - inner))
         is_near = is_closed and min(LEVEL - root(inner), root(outer) - LEVEL) < tolerance
-        if (is_near and root(outer) - root(inner) < 2 * _STRIDE) or outer - inner < 1e-3 * outer:
+        if (is_near and root(outer) - root(inner) < 2 * stride) or outer - inner < 1e-3 * outer:
             break
         # Where the profile is far from a parabola, a secant would creep.
-        share = np.clip(share, 0.02, 0.98) if root(outer) - root(inner) < 1 else 0.5
+        share = np.clip(share, 0.02, 0.98) if root(outer) - root(inner) < stride / _STRIDE else 0.5
         distance = inner + share * (outer - inner)
     points, heights = zip(*(known[each] for each in sorted(known)), strict=True)
     return Profile(np.array(points), np.array(heights), float(limit), is_closed)
+
+
+def is_by_curvature(peak: Peak) -> bool:
+    """Profiles of many noisy parameters would cost several times as much as their fit."""
+    return len(peak.point) > _MOST_ROUGH and peak.roughness > _NOISY
+
+
+def _by_curvature(surface: Surface, peak: Peak, index: int, side: int) -> Array:
+    """Where the interval would end if the likelihood were quadratic in the free coordinates."""
+    box, column = surface.box, peak.covariance[index] / np.sqrt(peak.covariance[index, index])
+    move = side * LEVEL * column / np.maximum(box.slopes(peak.point), 1e-150)
+    return box.bounded(box.free(peak.point) + move)
 
 
 def _held(

@@ -1,60 +1,87 @@
 """Finding the peak of a log likelihood, and its curvature, from values alone.
 
-A smooth one, such as the Kalman filter's, is climbed by L-BFGS, and a rough one, such as a particle
-filter's, by a simplex. `smooth` and `rough` then measure the peak.
+`scoring` climbs it. `smooth` then measures a smooth peak, such as the Kalman filter's, and
+`response_surface` a rough one, such as a particle filter's.
 """
 
-from math import sqrt
+from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import minimize
 
 from implicitda.models.arrays import Array
-from implicitda.pipeline.fitting.numerics.response_surface import settled
-from implicitda.pipeline.fitting.numerics.smooth import WALL, curved, polished
+from implicitda.pipeline.fitting.numerics.scoring import Climb, climbed
+from implicitda.pipeline.fitting.numerics.smooth import curved, polished
 from implicitda.pipeline.fitting.numerics.surface import Peak, Surface, measured, widths_at
 
-_CLIMBS = 4
+_CLIMBS, _ROUNDS = 4, 25
+# Powers of ten by which a parameter may be off, and still be found.
+_DECADES = (1, 2, 4, 8, 16, 32)
+_FINEST = 0.2
 
 
-def find_peak(surface: Surface, point: Array) -> Peak:
-    # Far from the peak a filter may lose the data, and be much rougher than it is there.
-    surface = measured(surface, point, 1e-3 * surface.box.slopes(point))
+def find_peak(surface: Surface, climb: Climb, start: Array) -> Peak:
+    """A rough one is only near the top; `settled` goes on from there."""
     for _ in range(_CLIMBS):
-        point, before = _climbed(surface, point), surface.roughness
-        if surface.is_smooth:
+        climb = climbed(surface, climb, _ROUNDS)
+        peak = peak_of(surface, climb)
+        point = _off_plateaus(surface, peak)
+        point = _on_the_side_of(start, surface, peak) if point is peak.point else point
+        surface = surface.around(point)
+        if point is peak.point:
             break
-        surface = measured(surface, point, 1e-3 * surface.box.slopes(point))
-        if before < 3 * surface.roughness < 10:
-            break
-    widths = widths_at(surface, point, 0.1 * np.maximum(surface.box.slopes(point), 1e-300))
+        climb = Climb.starting(surface, point)
+    if peak.roughness > 0.05:
+        return peak
+    guesses = np.minimum(peak.widths, 0.1 * np.maximum(surface.box.slopes(point), 1e-300))
+    widths = widths_at(replace(surface, roughness=peak.roughness), point, guesses)
     surface = measured(surface, point, 0.03 * widths)
     if not surface.is_smooth:
-        return settled(surface, point, np.diag(widths**2))
+        return replace(peak, roughness=surface.roughness)
     return curved(surface, *polished(surface, point, widths, 1e-9))
 
 
-def _climbed(surface: Surface, point: Array) -> Array:
-    start, wall = surface.box.free(point), WALL - surface.height(point)
-    met_a_wall = False
+def peak_of(surface: Surface, climb: Climb) -> Peak:
+    return Peak.of_free(surface.box, climb.centre, climb.rows, climb.height, climb.roughness)
 
-    def depth(free: Array) -> float:
-        nonlocal met_a_wall
-        height = surface.at_free(free)
-        met_a_wall |= not np.isfinite(height)
-        return -height if np.isfinite(height) else wall
 
-    if surface.is_smooth:
-        options = {"eps": 1e-6 + sqrt(surface.roughness), "ftol": 1e-9, "maxiter": 100}
-        start = minimize(depth, start, method="L-BFGS-B", options=options).x
-    if met_a_wall or not surface.is_smooth:
-        wall = 1e100
-        options = {
-            "fatol": 0.3 + 3 * surface.roughness,
-            "xatol": np.inf,
-            "maxfev": 100 * len(start),
-        }
-        for reach in (0.7, -0.3):  # a second simplex, since the first may have collapsed
-            simplex = {"initial_simplex": start + reach * np.eye(len(start) + 1, len(start), -1)}
-            start = minimize(depth, start, method="Nelder-Mead", options=options | simplex).x
-    return surface.box.bounded(start)
+def as_climb(surface: Surface, peak: Peak, is_done: bool) -> Climb:
+    slopes, std = surface.box.slopes(peak.point), np.sqrt(peak.covariance.diagonal())
+    values, vectors = np.linalg.eigh(peak.covariance / np.outer(std, std))
+    rows = (vectors * np.sqrt(np.maximum(values, 1e-12))).T * std / np.maximum(slopes, 1e-150)
+    return Climb(surface.box.free(peak.point), rows, peak.height, peak.roughness, 0.0, is_done)
+
+
+def _on_the_side_of(start: Array, surface: Surface, peak: Peak) -> Array:
+    """A parameter that only counts by its square, as a deviation does, keeps its start's sign."""
+    point = peak.point
+    for index in np.flatnonzero((point * start < 0) & (np.abs(point) > 2 * peak.widths)):
+        mirrored = np.where(np.arange(len(point)) == index, -point, point)
+        is_allowed = surface.box.lower[index] < mirrored[index] < surface.box.upper[index]
+        if is_allowed and abs(surface.height(mirrored) - peak.height) < 1e-3 + 4 * peak.roughness:
+            point = mirrored
+    return point
+
+
+def _off_plateaus(surface: Surface, peak: Peak) -> Array:
+    """A variance that is far too small changes nothing, and so has no slope to climb by.
+
+    Such a parameter is tried at growing distances, up to where the likelihood falls. If it rises
+    anywhere, it is just before that.
+    """
+    box, best, top = surface.box, peak.point, peak.height + 0.01 + 4 * peak.roughness
+    units = np.maximum(np.where(box.is_bounded, box.slopes(best), np.abs(best) + box.units), 1e-300)
+    for index in np.flatnonzero(peak.widths > 0.5 * units):
+        for room in (box.lower[index] - best[index], box.upper[index] - best[index]):
+            start, level, fallen = best, 0.0, np.inf
+            decades = [each for each in _DECADES if units[index] * 10.0**each < abs(room) * 1e16]
+            while abs(room) > 10 * units[index] and fallen - level > _FINEST:
+                if fallen == np.inf and not decades:
+                    break
+                power = decades.pop(0) if fallen == np.inf else (level + fallen) / 2
+                point, distance = start.copy(), units[index] * 10.0**power
+                point[index] += np.sign(room) * distance
+                found = surface.height(point) if distance < abs(room) else -np.inf
+                best, top = (point, found) if found > top else (best, top)
+                has_fallen = found < peak.height - 0.01 - 4 * peak.roughness
+                level, fallen = (level, power) if has_fallen else (power, fallen)
+    return best

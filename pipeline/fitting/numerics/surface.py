@@ -18,13 +18,17 @@ LEAST_CURVATURE = 1e-6
 
 _SMOOTH, _ROUGHEST = 1e-5, 10.0
 _NOISE_ORDER, _NOISE_POINTS = 6, 12
+_NEAR, _FAR = 0.01, 100.0
 
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """`roughness` is the scatter of the values about a smooth function."""
+    """`terms` maps points `(n, p)` to what each row of the data adds to their log likelihoods.
 
-    height: Callable[[Array], float]
+    `roughness` is the scatter of the sums about a smooth function.
+    """
+
+    terms: Callable[[Array], Array]
     box: Box
     rng: np.random.Generator
     roughness: float = 0.0
@@ -33,14 +37,28 @@ class Surface:
     def is_smooth(self) -> bool:
         return self.roughness < _SMOOTH
 
+    def height(self, point: Array) -> float:
+        return float(self.terms(point[None]).sum())
+
     def at_free(self, free: Array) -> float:
         return self.height(self.box.bounded(free))
 
-    def holding(self, index: int, value: float) -> "Surface":
-        def height(others: Array) -> float:
-            return self.height(np.insert(others, index, value))
+    def terms_at_free(self, points: Array) -> Array:
+        return self.terms(self.box.bounded(points))
 
-        return replace(self, height=height, box=self.box.without(index))
+    def holding(self, index: int, value: float) -> "Surface":
+        def terms(others: Array) -> Array:
+            return self.terms(np.insert(others, index, value, axis=1))
+
+        return replace(self, terms=terms, box=self.box.without(index))
+
+    def around(self, point: Array) -> "Surface":
+        """With the units of `point`, if it lies far from the start that set them."""
+        ratios = np.abs(point) / self.box.units
+        is_far = (ratios > _FAR) | ((ratios < 1 / _FAR) & (ratios > 0) & ~self.box.is_bounded)
+        return replace(
+            self, box=replace(self.box, units=np.where(is_far, abs(point), self.box.units))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +68,24 @@ class Peak:
     widths: Array
     covariance: Array
     roughness: float
+
+    @classmethod
+    def of_free(cls, box: Box, centre: Array, rows: Array, height: float, noise: float) -> "Peak":
+        point = box.bounded(centre)
+        slopes = np.maximum(box.slopes(point), 1e-150)
+        widths = slopes / np.linalg.norm(np.linalg.inv(rows), axis=1)
+        return cls(point, height, widths, rows.T @ rows * np.outer(slopes, slopes), noise)
+
+
+def with_roughness(surface: Surface, centre: Array, row: Array) -> tuple[float, float]:
+    """The height at a free `centre`, and its noise. Each row of the data shows a part of that."""
+    terms = surface.terms_at_free(centre + _NEAR * np.array([[-1], [0], [1]]) * row)
+    if not (is_sound := np.isfinite(heights := terms.sum(axis=1))).all():
+        return float(heights.max()), surface.roughness + float(is_sound.any() != is_sound[1])
+    rounding = 1e-14 * np.abs(heights).max()
+    return float(heights.mean()), float(
+        np.linalg.norm(np.diff(terms, 2, axis=0)) / sqrt(6) + rounding
+    )
 
 
 def measured(surface: Surface, point: Array, steps: Array) -> Surface:

@@ -106,7 +106,7 @@ def _learnt(results: Results) -> list[str]:
         found = [
             words.format(with_error(float(values.mean())))
             for name, words in _LEARNT.items()
-            if store.has(name) and not np.isnan(values := results.values(name, row)).any()
+            if store.has(name) and (values := results.values(name, row)).sum() > 0
         ]
         if store.has("parameter_truth"):
             true, mean, lower, upper = (
@@ -115,7 +115,7 @@ def _learnt(results: Results) -> list[str]:
             misses = np.sqrt(((mean - true) ** 2).mean(axis=0))
             counts = ((lower <= true) & (true <= upper)).sum(axis=0)
             found += [
-                f"{name} to within {miss:.2g}, inside its 95% interval in {count} of {len(true)} twins"
+                f"{name} to within {miss:.2g}, inside its 95% interval in {count} of {len(true)}"
                 for name, miss, count in zip(store.read("parameter"), misses, counts, strict=True)
                 if not np.isnan(miss)
             ][:_MOST_NAMED]

@@ -1,6 +1,7 @@
 """Estimates, intervals and posteriors, against statsmodels, quadrature and ArviZ."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,7 +16,12 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 from implicitda.filters import SIR, Implicit
 from implicitda.models import InputError, geomagnetic, linear
 from implicitda.pipeline import FitWarning, fit
+from implicitda.pipeline.fitting.numerics.box import Box
 from implicitda.pipeline.fitting.numerics.mixing import effective_sizes, r_hat
+from implicitda.pipeline.fitting.numerics.response_surface import settled
+from implicitda.pipeline.fitting.numerics.scoring import Climb
+from implicitda.pipeline.fitting.numerics.search import find_peak
+from implicitda.pipeline.fitting.numerics.surface import Surface
 
 POSITIVE = {"lower": 0}
 
@@ -212,3 +218,42 @@ def test_improper_posterior_is_named():
         fit(
             fading, "kalman", values, {"time": POSITIVE}, starts=1, mcmc={"chains": 2, "draws": 300}
         )
+
+
+@pytest.mark.parametrize(("bound", "far"), [(POSITIVE, 1e9), ({}, 1e-9)], ids=str)
+def test_answer_does_not_depend_on_the_units(bound, far):
+    def build(change=1.0, error=1.0, first=1.0):
+        return linear(
+            **walk(change**2, error**2) | {"initial_mean": first, "initial_covariance": 0}
+        )
+
+    values, unknown, found = 30 + series(60), {"change": bound, "error": bound, "first": {}}, []
+    for unit in (1, far):
+        with warnings.catch_warnings(action="error", category=FitWarning):
+            result = fit(build, "kalman", unit * values, unknown, starts=1)
+        found.append(result[["estimate", "lower", "upper", "standard_error"]].to_array() / unit)
+    np.testing.assert_allclose(*found, 5e-3)
+    assert found[0].min() > 0
+    assert result["aic"] == 6 - 2 * result["log_likelihood"]
+
+
+@pytest.mark.statistical
+def test_many_parameters_of_a_noisy_likelihood_take_few_values():
+    """A regression, whose rows are each known only up to noise."""
+    rng = np.random.default_rng(SEED)
+    design = rng.normal(size=(500, 12)) @ (np.eye(12) + 0.9) * np.logspace(-2, 2, 12)
+    values, counts = design @ np.logspace(2, -2, 12) + rng.normal(size=500), []
+
+    def terms(points):
+        counts.append(len(points))
+        return rng.normal(0, 0.05, (len(points), 500)) - (values - points @ design.T) ** 2 / 2
+
+    start = np.logspace(2, -2, 12) * rng.uniform(0.5, 1.5, 12)
+    surface = Surface(terms, Box(np.full(12, -np.inf), np.full(12, np.inf), start), rng)
+    near = find_peak(surface, Climb.starting(surface, start), start)
+    peak = settled(replace(surface, roughness=near.roughness), near.point, near.covariance, 4)
+    assert sum(counts) < 900
+    # The noise is 1.1, and the intervals reach to a fall of 1.92.
+    assert np.sum((design @ (peak.point - np.linalg.lstsq(design, values)[0])) ** 2) / 2 < 1
+    exact = np.linalg.inv(design.T @ design).diagonal()
+    np.testing.assert_allclose(np.sqrt(peak.covariance.diagonal() / exact), 1, atol=0.35)

@@ -63,3 +63,23 @@ def test_other_fit_is_refused_and_more_starts_keep_what_is_stored(tmp_path):
     assert run_here(tables | {"search": {"starts": 2}}, out, kind="fit", data=data).runs == 4
     after = open_results(out).sel(cell=before["cell"])
     xr.testing.assert_equal(after["seconds"][:, 0], before["seconds"][:, 0])
+
+
+def test_climb_in_many_parameters_resumes_from_its_parts(tmp_path):
+    data, out = tmp_path / "data.csv", tmp_path / "out"
+    values = np.random.default_rng(0).normal(np.arange(5), 1, (6, 5))
+    pd.DataFrame(values, np.arange(1, 7), list("abcde")).rename_axis("t").to_csv(data)
+    model = {"name": "linear", "transition": np.eye(5).tolist(), "observation": np.eye(5).tolist()}
+    tables = {
+        "model": model
+        | {"noise_covariance": 0, "observation_covariance": 1, "initial_covariance": 0},
+        "filters": [{"name": "enkf", "particles": 2}],
+        "data": {"time": "t", "start": 0, "step": 1, "columns": list("abcde")},
+        "fit": {"initial_mean": {"start": [9.0] * 5}},
+        "search": {"starts": 1},
+    }
+    run_here(tables, out, 2, kind="fit", data=data)
+    assert run_here(tables, out, report=True, kind="fit", data=data).stored_runs == 2
+    found = pd.read_csv(out / "parameters.csv")
+    np.testing.assert_allclose(found["estimate"], values.mean(axis=0), atol=1e-4)
+    assert "The AIC is" in (out / "report.html").read_text()

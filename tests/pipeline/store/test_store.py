@@ -159,7 +159,7 @@ def test_own_files_travel_as_text_and_may_not_change(tmp_path):
     with pytest.raises(InputError, match=r"-DECAY = 0.9\n  \+DECAY = 0.5"):
         run_here(file, tmp_path / "out")
     job = pickle.loads(pickle.dumps(campaign.batches[0].chunks[0].job))
-    assert job.model.build().advance(np.ones((1, 1)), 0) == 0.9
+    assert job.setting.model.build().advance(np.ones((1, 1)), 0) == 0.9
 
 
 @pytest.mark.parametrize("file", ["error/c/1/1/0", "status/c/0/0", "truth/c/2/0/0", "cause/c/3/0"])
