@@ -11,13 +11,10 @@ from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.learning.sizes import FIRST_WEIGHT, MEMORY
 from implicitda.filters.saveable import saveable
 from implicitda.models.arrays import Array, Mask
-from implicitda.models.model import Model
 
 # Of the variable that the data inform best. Draws leave chance correlations below this.
 _SLIGHT = 0.05
 _FEWEST_HITS = 2
-# Of a variable's usual size, for a filter that is certain of everything.
-_FIRST_MOVE = 1e-4
 
 
 @saveable
@@ -55,9 +52,7 @@ class Increments(NamedTuple):
     def standardised(self, increments: Array) -> Array:
         return np.asarray(increments * (self.hits >= _FEWEST_HITS) / np.sqrt(self.squares + 1e-300))
 
-    def usual(self, model: Model) -> Array:
+    @property
+    def usual(self) -> Array:
         """The mean square, shared out over a window's steps."""
-        squares = (
-            self.squares if self.squares.any() else (_FIRST_MOVE * model.sensor.state_scale) ** 2
-        )
-        return squares * (self.hits >= _FEWEST_HITS) / (self.steps or np.inf)
+        return self.squares * (self.hits >= _FEWEST_HITS) / (self.steps or np.inf)

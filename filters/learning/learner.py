@@ -62,7 +62,7 @@ class Learner:
     def bias_rows(self, lessons: Lessons) -> Rows | None:
         """The spread that the bias of a step gains in a window."""
         increments, rate = lessons.increments, lessons.drift.rate
-        variances = rate * increments.usual(self.model) / (increments.steps or 1.0)
+        variances = rate * increments.usual / (increments.steps or 1.0)
         return bias_rows(np.sqrt(variances), self.model) if rate else None
 
     def error_scales(self, lessons: Lessons) -> Array | None:
@@ -129,7 +129,7 @@ class Learner:
         if "bias" in self.subjects and not lessons.drift.rate:  # the error of the mean increment
             increments = lessons.increments
             steps = increments.steps * increments.windows
-            found["bias_std"] = np.sqrt(increments.usual(self.model) / (steps or 1.0))
+            found["bias_std"] = np.sqrt(increments.usual / (steps or 1.0))
         if {"observation_error", "noise"} <= self.subjects:
             correlation = covariance[0, 1] / np.sqrt(covariance.diagonal().prod())
             found["error_noise_correlation"] = np.asarray(correlation)
@@ -152,7 +152,7 @@ class Learner:
 
     def _unit(self, increments: Increments) -> tuple[Array, float]:
         """The increments' variance for a step, and the log of the least noise, in fixed units."""
-        usual = increments.usual(self.model)
+        usual = increments.usual
         mean = float(np.mean(usual / self.model.sensor.state_scale**2))
         return usual, log(_NEGLIGIBLE * mean + 1e-40)
 

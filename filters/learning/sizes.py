@@ -28,6 +28,8 @@ _LONGEST_STEP, _LONGEST_JUMP = 0.5, 2.0
 # The square of a normal deviate. Past it, the slopes so far are no chance.
 SIGNIFICANT = 12.0
 _RECENT = 0.1
+# While the innovations are this far from their size, both sizes move alike, unless one is slight.
+_FAR_OFF, _SLIGHT = 4.0, 0.1
 # Of the information about a size, what heavy tails leave.
 _HEAVY_TAILED = 0.5
 
@@ -159,9 +161,14 @@ class Sizes(NamedTuple):
         kept = 1 - 1 / (windows + FIRST_WEIGHT)
         information = kept * self.information + axes @ fisher @ axes.T
         step = np.linalg.solve(information + np.eye(2), axes @ slopes)
-        logs = self.logs + step / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
-
+        step /= max(np.abs(step).max() / _LONGEST_STEP, 1.0)
         held = degrees / count * of_errors
+        if held * share and not 1 / _FAR_OFF < self.level < _FAR_OFF:
+            # Or the one with the larger share would take all, and the gain run away.
+            shares = np.array([1 - held * share, held * share])
+            step = step[shares.argmax()] * np.minimum(shares / _SLIGHT, 1.0)
+        logs = self.logs + step
+
         gain = np.array([-held / level, (1 - held) / level, 1.0])
         kept, of_gain = 1 - 1 / (tested + FIRST_WEIGHT), max(gain @ fisher @ gain, 0.0)
         sums = self.sums * kept ** np.array([1, 2, 1, 1, 2])

@@ -10,7 +10,11 @@ from implicitda.filters.belief import Belief
 from implicitda.models.errors import printable
 from implicitda.models.model import Model
 from implicitda.models.parts import parameters_of
-from implicitda.pipeline.assimilation.diagnosis import AmbiguityWarning, listed
+from implicitda.pipeline.assimilation.diagnosis import (
+    AmbiguityWarning,
+    InconsistencyWarning,
+    listed,
+)
 from implicitda.pipeline.report.outcome import with_error
 
 # In standard deviations.
@@ -19,6 +23,7 @@ _CLEAR = 3.0
 _VAGUE = 0.2
 _CONFOUNDED, _TRADING_OFF = 0.95, -0.5
 _HARDLY_NARROWED = 0.9
+_LASTING = 0.3
 
 
 def summed_up(last: xr.Dataset, model: Model, components: Sequence[str]) -> list[str]:
@@ -100,6 +105,25 @@ def _of_bias(last: xr.Dataset, model: Model) -> Iterator[str]:
         if found
         else "No bias of the model stands out from its uncertainty."
     )
+
+
+def lasting_errors(result: xr.Dataset) -> Iterator[Warning]:
+    """Errors that are learnt can grow until they hide a wrong model, but not its persistence."""
+    if "observation_error_scale" not in result:
+        return
+    used = result["innovation"].where(~result["rejected"]).to_numpy()
+    used = used[np.isfinite(used).any(axis=1)]
+    later = used[len(used) // 2 :]
+    products = later[1:] * later[:-1]
+    if pairs := np.isfinite(products).any(axis=1).sum():
+        correlation = np.nanmean(products) / np.nanmean(later**2)
+        if correlation > max(_LASTING, 4 / np.sqrt(pairs)):
+            yield InconsistencyWarning(
+                f"in the second half, each innovation has a correlation of {correlation:.2g} with "
+                "the next. So the learnt observation errors also hold an error of the model, and "
+                "the spread is too small. Give the model noise and an uncertain prior, and set "
+                "learn = true"
+            )
 
 
 def ambiguities(last: xr.Dataset, model: Model, inner: Belief) -> Iterator[Warning]:

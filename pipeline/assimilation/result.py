@@ -24,7 +24,7 @@ from implicitda.pipeline.assimilation.diagnosis import (
     diagnose_fit,
     diagnose_scatter,
 )
-from implicitda.pipeline.assimilation.learnt import ambiguities, summed_up
+from implicitda.pipeline.assimilation.learnt import ambiguities, lasting_errors, summed_up
 from implicitda.pipeline.assimilation.run import Run
 from implicitda.pipeline.consistency import episodes
 from implicitda.pipeline.reading.series import show_time
@@ -96,7 +96,7 @@ def result_of(
         result["inputs"] = ("time", "input"), planned.inputs
     doubts = list(diagnose(result, run.filter, sustained, columns["collapsed"], called))
     doubts += diagnose_fit(columns["poor_fit"], planned, run.filter)
-    doubts += diagnose_bounds(columns["is_pressed"], planned)
+    doubts += [*diagnose_bounds(columns["is_pressed"], planned), *lasting_errors(result)]
     if run.belief and (sentences := summed_up(last := result.isel(time=-1), run.model, called)):
         result.attrs["learnt"] = sentences
         doubts += ambiguities(last, run.model, inner_belief(run.belief))

@@ -56,7 +56,7 @@ class Run:
         stream = Stream(model, self.filter, self.seed)
         loop = Loop(stream, [lambda each: found.append(each.log_likelihood)])
         loop.run(planned.rows(model, position(stream)))
-        return np.array(found) + scatter
+        return np.asarray(np.array(found) + scatter)
 
     def finish(self, advance: Callable[[int, int], None] | None = None) -> None:
         """Raises `DivergenceError` with the rows before it in `columns`."""

@@ -63,7 +63,7 @@ def _headline(result: xr.Dataset) -> str:
         f"The largest log likelihood is {top:.6g}; {reached} of {len(heights)} starts found it. "
         f"The AIC is {result['aic'].item():.6g}."
     )
-    text += " The intervals are by the curvature." * (result.attrs["intervals"] == "curvature")
+    text += " The intervals are by the curvature." * bool(result.attrs["intervals"] == "curvature")
     return text + (f" One run of the filter varies by {noise:.2g}." if noise > 1e-3 else "")
 
 

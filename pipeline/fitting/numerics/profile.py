@@ -35,9 +35,9 @@ def profile(surface: Surface, peak: Peak, index: int, side: int) -> Profile:
     """`side` is -1 or 1."""
     if is_by_curvature(peak):
         end = _by_curvature(surface, peak, index, side)
-        points, heights = np.array([peak.point, end]), np.array([peak.height, surface.height(end)])
+        trace = np.array([peak.point, end]), np.array([peak.height, surface.height(end)])
         spread = np.sqrt(peak.covariance[index, index]) / surface.box.slopes(peak.point)[index]
-        return Profile(points, heights, end[index], spread < 1 or not surface.box.is_bounded[index])
+        return Profile(*trace, end[index], spread < 1 or not surface.box.is_bounded[index])
     centre, width = peak.point[index], peak.widths[index]
     bound = (surface.box.lower if side < 0 else surface.box.upper)[index]
     room = abs(bound - centre) - MARGIN * min(width, abs(bound - centre))

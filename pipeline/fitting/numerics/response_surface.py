@@ -13,8 +13,8 @@ from implicitda.pipeline.fitting.numerics.box import Box, narrowed
 from implicitda.pipeline.fitting.numerics.surface import LEAST_CURVATURE, Peak, Surface
 
 _ROUNDS = 6
-# How far off each entry of the known curvature may be, as a share of the diagonal.
-_DOUBT = 0.3
+# How far off the known curvature may be in any direction, as a share of itself.
+_DOUBT = 0.5
 # Of a value's fall from the top: what a quadratic misses of it.
 _MISFIT = 0.05
 
@@ -74,8 +74,8 @@ def _quadratic(
     halves = np.where(first == second, 0.5, 1.0)
     design = np.c_[np.ones(len(moves)), moves, -halves * moves[:, first] * moves[:, second]]
     errors = np.hypot(noise + 1e-4, _MISFIT * np.linalg.norm(moves, axis=1) ** 3 / size)
-    known = np.eye(len(first), design.shape[1], size + 1) / _DOUBT
-    targets = np.append((heights - heights.max()) / errors, prior[first, second] / _DOUBT)
+    known = np.eye(len(first), design.shape[1], size + 1) / (doubt := _DOUBT / sqrt(size))
+    targets = np.append((heights - heights.max()) / errors, prior[first, second] / doubt)
     terms = np.linalg.lstsq(np.vstack([design / errors[:, None], known]), targets)[0]
     information = np.zeros((size, size))
     information[first, second] = information[second, first] = terms[size + 1 :]

@@ -58,7 +58,7 @@ def _round(surface: Surface, climb: Climb) -> Climb:
         surface.box, climb.rows * sqrt(max(wanted, min(climb.gain / size, 10 * wanted)))
     )
     axes, terms = _around(surface, centre, axes, height, wanted)
-    scores = np.subtract(*np.where(np.isfinite(terms).all(axis=(0, 2))[:, None], terms, 0.0)) / 2
+    scores = np.subtract(*np.where(np.isfinite(terms.sum(axis=(0, 2)))[:, None], terms, 0.0)) / 2
     sides = terms.sum(axis=2)
     information = _information(scores, 2 * height - sides.sum(axis=0), noise)
     slope = scores.sum(axis=1)

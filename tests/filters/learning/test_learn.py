@@ -126,6 +126,11 @@ def test_white_noise_cannot_be_told_from_errors_and_that_is_said():
         run(damped(0, 1, 2), damped(0, 1, 1), Kalman(learn=True), 200, seed=0)
 
 
+def test_errors_that_hide_a_wrong_model_are_reported():
+    with pytest.warns(InconsistencyWarning, match="correlation of 0.[5-9]"):
+        run(damped(1, 1), damped(1, 0.01), Kalman(learn="observation_error"), 200, seed=0)
+
+
 def test_one_wild_value_hardly_moves_the_size():
     values = np.random.default_rng(0).normal(0, 1, 300)
     values[250] = 1e3
