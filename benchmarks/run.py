@@ -11,6 +11,7 @@ import tempfile
 from pathlib import Path
 
 import ablation
+import cholera_fit
 import fitting
 import kills
 import large
@@ -22,6 +23,7 @@ import members
 import other_models
 import paper
 import reading
+import scalar_fit
 import scaling
 import scoreboard
 import speed
@@ -47,6 +49,8 @@ def main() -> None:
             "others": lambda: other_models.compare(options.out or Path("results/others"), False),
             "held-out": lambda: other_models.compare(options.out or Path("results/held"), True),
             "learning": lambda: learning.write(options.out or Path("results/learning")),
+            "scalar-fit": scalar_fit.main,
+            "cholera-fit": cholera_fit.main,
             "fitting": fitting.main,
             "local": lambda: local.main(options.out or Path("results/local")),
             "large": lambda: large.main(scratch),

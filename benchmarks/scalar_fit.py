@@ -7,6 +7,7 @@ import time
 import warnings
 
 import numpy as np
+from markdown_table import show
 from scipy.optimize import brentq, minimize
 
 from implicitda.models import Model
@@ -77,6 +78,20 @@ def timed(filter="implicit-mixture", seed=0):
     started = time.process_time()
     with warnings.catch_warnings(action="ignore"):
         return fit(build, filter, series(seed), UNKNOWN), time.process_time() - started
+
+
+def main():
+    rows = []
+    for seed in range(3):
+        (found, seconds), (*exact, top) = timed(seed=seed), by_quadrature(values := series(seed))
+        misses = (
+            abs(found[["estimate", "lower", "upper"]].to_array() - exact) / found["standard_error"]
+        )
+        fall = top - on_a_grid(found["estimate"].values, values)
+        rows.append(
+            [f"{seconds:.0f}", f"{fall:.2f}", f"{misses[0].max():.2f}", f"{misses[1:].max():.2f}"]
+        )
+    show(["CPU s", "below the exact top", "worst estimate, in errors", "worst end"], rows)
 
 
 if __name__ == "__main__":

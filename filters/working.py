@@ -73,10 +73,8 @@ class Working:
                 "this stream's belief holds no parameters and nothing that was learnt; give the "
                 "model that it began with, and do not replace its belief"
             )
-        noise, scales = (
-            self._learner.noise(inner.lessons),
-            self._learner.error_scales(inner.lessons),
-        )
+        noise = self._learner.noise(inner.lessons)
+        scales = self._learner.error_scales(inner.lessons)
         model = self.augmentation.model if noise is None else self.augmentation.with_noise(noise)
         return model if scales is None else with_error_scales(model, scales), inner
 
@@ -106,16 +104,11 @@ class Working:
                 carried = widened(carried, rows, constants, self.filter, rng)
         found, learnt = [], learner.summed_up(lessons)
         for each, belief in zip(estimates, beliefs, strict=True):
-            whole, inner = (
-                self.within(belief),
-                Inner(carried if each is last else belief, lessons, windows),
-            )
+            whole = self.within(belief)
+            inner = Inner(carried if each is last else belief, lessons, windows)
             shown = changed(self.shown(belief, whole), carried=inner)
-            more = {
-                "learnt": self._added(whole) | learnt,
-                "is_pressed": self._is_pressed(each.belief),
-            }
-            found.append(changed(each, belief=shown, **more))
+            known, is_pressed = self._added(whole) | learnt, self._is_pressed(each.belief)
+            found.append(changed(each, belief=shown, learnt=known, is_pressed=is_pressed))
         return found
 
     def within(self, belief: Belief) -> Belief:
@@ -168,12 +161,10 @@ class Working:
         _, constants, bias = self.augmentation.slices
         found: dict[str, Array] = {}
         if parameters_of(self.given):
-            lower, upper = whole.marginal(constants).quantiles([0.025, 0.975])
+            own = whole.marginal(constants)
+            lower, upper = own.quantiles([0.025, 0.975])
+            found |= {"parameter_mean": own.mean, "parameter_std": own.std}
             found |= {"parameter_lower": lower, "parameter_upper": upper}
-            found |= {
-                "parameter_mean": whole.mean[constants],
-                "parameter_std": whole.std[constants],
-            }
         if self.augmentation.has_bias:
             found |= {"bias": whole.mean[bias], "bias_std": whole.std[bias]}
         return found

@@ -48,26 +48,45 @@ class Components(NamedTuple):
         """From each one's slope and information in the log of its variance."""
         estimates = 2 * np.exp(self.logs) * (information + slopes)
         sums = self.sums * [[kept], [kept], [kept**2]] + [estimates, *[2 * information] * 2]
-        by_kind: Array = np.array([np.bincount(kinds, each) for each in sums])
-        own, kind, whole = map(_log_and_variance, (sums, by_kind, sums.sum(axis=1)))
-        between, doubts = _shrunk(kind[0] - whole[0], kind[1] - whole[1])
-        within, more = _shrunk(own[0] - kind[0][kinds], own[1] - kind[1][kinds])
-        logs = between[kinds] + within
-        return Components(sums, logs - np.average(logs, weights=sums[1]), doubts[kinds] + more)
+        own, variances = _log_and_variance(sums)
+        logs, doubts, centres = np.zeros(len(own)), np.zeros(len(own)), []
+        for members in (kinds == each for each in range(kinds.max() + 1)):
+            centre, doubt = _robust_mean(own[members], variances[members])
+            logs[members], doubts[members] = _shrunk(
+                own[members] - centre, variances[members] - doubt
+            )
+            centres.append((centre, doubt))
+        means, variances = np.transpose(centres)
+        centre, doubt = _robust_mean(means, variances)
+        between, more = _shrunk(means - centre, variances - doubt)
+        logs, doubts = logs + between[kinds], doubts + more[kinds]
+        return Components(sums, logs - np.average(logs, weights=sums[1]), doubts)
 
 
 def _log_and_variance(sums: Array) -> tuple[Array, Array]:
     estimates, weights, squares = sums + 1e-100
     variances = 2 * squares / weights**2
-    return np.log(np.maximum(estimates / weights, _LEAST_RATIO + variances / 4)), variances
+    logs = np.log(np.maximum(estimates / weights, _LEAST_RATIO + variances / 4))
+    return logs + variances / 2, variances
+
+
+def _limit(count: int) -> float:
+    """Of a squared deviate: none of so many should pass it by chance."""
+    return float(2 * np.log(count) + 6)
+
+
+def _robust_mean(values: Array, variances: Array) -> tuple[float, float]:
+    """With its variance. Those that stand out from the median are left out."""
+    middle = np.quantile(values, 0.5, method="inverted_cdf", weights=1 / variances)
+    weights = ((values - middle) ** 2 <= _limit(len(values)) * variances) / variances
+    return float(weights @ values / weights.sum()), float(1 / weights.sum())
 
 
 def _shrunk(values: Array, variances: Array) -> tuple[Array, Array]:
     """Towards zero, unless they scatter beyond chance, or one lies further out than any should."""
     count, variances = len(values), np.maximum(variances, 1e-100)
-    squares = values**2 / variances
-    excess = squares.sum() - count - 3 * np.sqrt(2 * count)
+    squares = np.maximum(values**2 / variances, 1e-100)
+    excess = np.minimum(squares, _limit(count)).sum() - count - 3 * np.sqrt(2 * count)
     scatter = max(excess, 0.0) / (1 / variances).sum()
-    alone = 1 - (2 * np.log(count) + 6) / np.maximum(squares, 1e-100)
-    kept = np.maximum(scatter / (scatter + variances), alone)
+    kept = np.maximum(scatter / (scatter + variances), 1 - _limit(count) / squares)
     return kept * values, kept * variances

@@ -74,45 +74,62 @@ class Learner:
     def learnt(
         self, lessons: Lessons, window: Window, before: Belief, last: Estimate, forecast: Forecast
     ) -> Lessons:
-        sizes, components, increments, drift, shadow = lessons
+        """`before` is the belief that the window began with, and `last` its last estimate."""
         size, after, ahead = self.model.size, last.belief, forecast.mean
         moved: Array = np.zeros(len(forecast.misfit))
         found = Evidence.of(window, forecast, after) if len(moved) else None
+        found = found if found and np.isfinite(found.pulls.sum()) else None
         if "noise" in self.subjects or ("bias" in self.subjects and ahead is None):
-            ends, change = self._shadowed(window, before.mean, shadow)
+            ends, change = self._shadowed(window, before.mean, lessons.shadow)
             ahead, shadow = ends[0] if ahead is None else ahead, np.zeros(size)
             if found and np.isfinite(ends.sum() + change.sum()) and not last.restarted:
                 moved, shadow = change, found.left * (ends[1] - ends[0] + after.mean - ahead)[:size]
-        if ahead is not None and np.isfinite(ahead.sum()) and not last.restarted:
+            lessons = lessons._replace(shadow=shadow)
+        needs_units = self._adds_noise or "bias" in self.subjects
+        if needs_units and ahead is not None and np.isfinite(ahead.sum()) and not last.restarted:
             increment, steps = (after.mean - ahead)[:size], self._steps(window)
-            increments = increments.learnt(increment, after.std[:size], steps, forecast, self._seen)
-            if "bias" in self.subjects and increments.steps:
-                pulls = None
-                if found:
-                    usual = max(sizes.level, 1.0) * np.mean(1 - found.shares)
-                    pulls = _by_component(window, found.pulls) / np.sqrt(usual + 1e-300)
-                must_wait = "noise" in self.subjects and sizes.is_rising
-                drift = drift.learnt(pulls, increments.standardised(increment), must_wait)
-        if not (found and np.isfinite(found.pulls.sum()) and self.subjects - {"bias"}):
-            return Lessons(sizes, components, increments, drift, shadow)
+            given = increment, after.std[:size], steps, forecast, self._seen
+            lessons = lessons._replace(increments=lessons.increments.learnt(*given))
+            if "bias" in self.subjects and lessons.increments.steps:
+                lessons = lessons._replace(drift=self._drift(lessons, window, found, increment))
+        if found and self.subjects - {"bias"}:
+            found = found.tamed(max(lessons.sizes.level, 1.0))
+            sizes = self._sizes(lessons, window, after, found, moved)
+            return lessons._replace(
+                sizes=sizes, components=self._components(lessons, window, found)
+            )
+        return lessons
 
-        found, of_errors = found.tamed(max(sizes.level, 1.0)), "observation_error" in self.subjects
+    def _drift(
+        self, lessons: Lessons, window: Window, found: Evidence | None, increment: Array
+    ) -> Drift:
+        pulls, must_wait = None, "noise" in self.subjects and lessons.sizes.is_rising
+        if found:
+            usual = max(lessons.sizes.level, 1.0) * np.mean(1 - found.shares)
+            pulls = _by_component(window, found.pulls) / np.sqrt(usual + 1e-300)
+        return lessons.drift.learnt(pulls, lessons.increments.standardised(increment), must_wait)
+
+    def _sizes(
+        self, lessons: Lessons, window: Window, after: Belief, found: Evidence, moved: Array
+    ) -> Sizes:
         share = self._share(window, after, found.left) if "noise" in self.subjects else 0.0
-        if of_errors and len(components.logs) > 1:
-            information = found.efficiency * (1 - found.shares) ** 2 / 2
-            # The common factor's own error is no difference between the components.
-            slopes = (found.by_errors + (1 - found.shares) / 2) / sizes.level - (
-                1 - found.shares
-            ) / 2
-            kept = 1 - 1 / (sizes.windows + FIRST_WEIGHT)
-            own = _by_component(window, slopes), _by_component(window, information)
-            components = components.learnt(*own, kept, self._kinds)
-        least = self._unit(increments)[1] if self._adds_noise else -np.inf
-        sizes = sizes._replace(logs=np.maximum(sizes.logs, [-np.inf, least]))
-        sizes = sizes.learnt(found, _by_component(window, found.pulls), moved, share, of_errors)
+        least = self._unit(lessons.increments)[1] if self._adds_noise else -np.inf
+        sizes = lessons.sizes._replace(logs=np.maximum(lessons.sizes.logs, [-np.inf, least]))
+        pulls = _by_component(window, found.pulls)
+        sizes = sizes.learnt(found, pulls, moved, share, "observation_error" in self.subjects)
         if sizes.logs[1] < least + 1:
             sizes.logs[1] = _NONE
-        return Lessons(sizes, components, increments, drift, shadow)
+        return sizes
+
+    def _components(self, lessons: Lessons, window: Window, found: Evidence) -> Components:
+        if "observation_error" not in self.subjects or len(lessons.components.logs) == 1:
+            return lessons.components
+        sizes, expected = lessons.sizes, (1 - found.shares) / 2
+        # The common factor's own error is no difference between the components.
+        slopes = _by_component(window, (found.by_errors + expected) / sizes.level - expected)
+        information = _by_component(window, 2 * found.efficiency * expected**2)
+        kept = 1 - 1 / (sizes.windows + FIRST_WEIGHT)
+        return lessons.components.learnt(slopes, information, kept, self._kinds)
 
     def summed_up(self, lessons: Lessons) -> dict[str, Array]:
         """By the names that results have."""

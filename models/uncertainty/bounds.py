@@ -68,21 +68,19 @@ class TruncatedNormal:
         # Mirrored so that the interval lies in the lower tail, where the logarithms are exact.
         self._sign = np.where(low > -high, -1.0, 1.0)
         low, high = np.where(low > -high, [-high, -low], [low, high])
-        self.log_mass = log_ndtr(np.maximum(high, -1e100))
         shift = np.maximum(-_FARTHEST - high, 0.0)
         self._high = np.clip(high, -_FARTHEST, 1e3)
         width = (bounds.upper - bounds.lower) / self._std
         self._low = np.maximum(np.where(shift > 0, self._high - width, low), -1e3)
         self._mean = mean - self._sign * shift * self._std
         self._log_below, log_within = log_ndtr(self._low), log_ndtr(self._high)
-        share = np.log(-np.expm1(self._log_below - log_within))
-        self._log_mass, self.log_mass = log_within + share, self.log_mass + share
+        self.log_mass = log_within + np.log(-np.expm1(self._log_below - log_within))
 
     def moments(self) -> tuple[Array, Array]:
         """The mean and the standard deviation."""
         low, high = self._low, self._high
         below, above = (
-            np.exp(-(e**2 + np.log(2 * np.pi)) / 2 - self._log_mass) for e in (low, high)
+            np.exp(-(e**2 + np.log(2 * np.pi)) / 2 - self.log_mass) for e in (low, high)
         )
         variance = 1 + low * below - high * above - (below - above) ** 2
         variance = np.clip(variance, 0, (high - low) ** 2 / 12)
@@ -92,16 +90,14 @@ class TruncatedNormal:
         from scipy.special import log_ndtr
 
         standard = np.clip(self._sign * (values - self._mean) / self._std, self._low, self._high)
-        share = np.exp(log_ndtr(standard) - self._log_mass) - np.exp(
-            self._log_below - self._log_mass
-        )
+        share = np.exp(log_ndtr(standard) - self.log_mass) - np.exp(self._log_below - self.log_mass)
         return np.asarray(np.where(self._sign > 0, share, 1 - share))
 
     def like(self, standard: Array) -> Array:
         """The values at the same quantiles as these of a standard normal."""
         from scipy.special import log_ndtr, ndtri_exp
 
-        logs = np.logaddexp(self._log_below, log_ndtr(self._sign * standard) + self._log_mass)
+        logs = np.logaddexp(self._log_below, log_ndtr(self._sign * standard) + self.log_mass)
         return self._scaled(ndtri_exp(np.minimum(logs, -1e-300)))
 
     def _scaled(self, standard: Array) -> Array:

@@ -99,7 +99,7 @@ def _of_bias(last: xr.Dataset, model: Model) -> Iterator[str]:
                     f"{bias.mean():.2g} on average, from {bias.min():.2g} to {bias.max():.2g}, "
                     f"each ± {usual:.2g}; it is clear in {is_clear.sum():,} of {len(bias):,}"
                 )
-            yield f"To {printable(name)}, each step must add a bias of {sizes}."
+            yield f"A step of {printable(name)} needs a bias of {sizes}."
     yield (
         "A constant offset of the observations can look the same as that."
         if found

@@ -53,8 +53,21 @@ def test_like_sensors_share_a_size_and_a_bad_one_stands_out():
     found = run(truth, damped(size=20), Kalman(learn=["observation_error"]), 400)[0]
     scales, stds = (found[f"observation_error_scale{e}"][-1].values for e in ("", "_std"))
     assert (np.abs(scales - np.r_[6, np.full(19, 2)]) < 5 * stds).all()
-    assert np.median(stds) < 0.1
+    assert np.median(stds) < 0.05  # one sensor's own data would leave 0.1
     assert "but for component 0 " in found.attrs["learnt"][0]
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize("fields", [None, {"u": 5, "v": 5}], ids=["one kind", "two kinds"])
+def test_two_groups_of_sensors_get_their_own_sizes(fields):
+    true, model = np.repeat([0.5, 3], 5), damped(size=10).replace(fields=fields)
+    last = run(damped(size=10, error=true), model, Kalman(learn="observation_error"), 500)[0].isel(
+        time=-1
+    )
+    assert (
+        abs(last["observation_error_scale"] - true) < 5 * last["observation_error_scale_std"]
+    ).all()
+    assert (last["observation_error_scale_std"] < 0.15 * true).all()
 
 
 @pytest.mark.statistical
@@ -78,7 +91,7 @@ def test_bias_is_found_and_carried_into_the_forecast(kind):
     found = run(truth, damped(), kind(learn=["bias"]), 300, forecast=40)[0].isel(time=-1)
     assert abs(found["bias"] - 1) < 4 * found["bias_std"] < 1
     assert abs(found["mean"] - 10) < 3 * found["std"] < 9
-    assert "each step must add a bias" in found.attrs["learnt"][0]
+    assert "A step of x needs a bias" in found.attrs["learnt"][0]
 
 
 @pytest.mark.statistical
