@@ -10,6 +10,7 @@ from implicitda.models.uncertainty.rows import DenseRows, Rows
 
 _PARTICLES_A_VARIABLE = 20
 _FADING = 1.5
+_WINDOWS_A_MEMBER = 3
 
 
 def fading(constants: Belief, prior: Array, windows: int) -> Rows:
@@ -17,6 +18,8 @@ def fading(constants: Belief, prior: Array, windows: int) -> Rows:
 
     With these rows, a window weighs by a power of its number. No parameter grows past its `prior`.
     """
+    if constants.factors is None:  # chance correlations narrow them too, as 1 / members
+        windows = min(windows, _WINDOWS_A_MEMBER * len(constants.weights))
     taken = np.maximum(1 - (constants.std / prior) ** 2, 0.0)
     return DenseRows(
         triangle(constants.factor()) * np.sqrt(taken * _FADING / (windows + FIRST_WEIGHT))

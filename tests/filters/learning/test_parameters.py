@@ -90,6 +90,18 @@ def test_forcing_is_found_from_a_poor_prior(filter):
 
 
 @pytest.mark.statistical
+def test_chance_correlations_do_not_narrow_a_parameter_for_ever():
+    model, missed = lorenz96(size=12, parameters={"forcing": {"mean": 7, "std": 1}}), []
+    for seed in seeds(4):
+        values = simulate(lorenz96(size=12), 700, 1, seed)[1]
+        late = [
+            each.learnt for each in Stream(model, LETKF(particles=10, radius=4), seed).run(values)
+        ]
+        missed += [abs(e["parameter_mean"] - 8) > 3 * e["parameter_std"] for e in late[399::150]]
+    assert_few_lost(missed, 0.1)
+
+
+@pytest.mark.statistical
 def test_particles_find_the_size_of_the_noise():
     """It has no correlation with the state, so no Kalman update could."""
     values = np.random.default_rng(seeds(1)[0]).normal(0, np.hypot(2, 0.5), 60)
