@@ -49,7 +49,7 @@ class Trend(NamedTuple):
 
 
 @saveable
-class Drift(NamedTuple):
+class Wandering(NamedTuple):
     """`age` counts the windows with a rate. Increments serve where the observed places move."""
 
     rate: float = 0.0
@@ -58,7 +58,7 @@ class Drift(NamedTuple):
     quick: Trend = Trend()
     increments: Trend = Trend()
 
-    def learnt(self, residuals: Array | None, increments: Array, must_wait: bool) -> "Drift":
+    def learnt(self, residuals: Array | None, increments: Array, must_wait: bool) -> "Wandering":
         """Both are standardised. It `must_wait` for noise that still rises, or would hide it."""
         residuals = increments if residuals is None else residuals
         age, weight = (
@@ -75,7 +75,7 @@ class Drift(NamedTuple):
             rate = max(rate * _JUMP or _FIRST_RATE, _QUICK_RATE * (is_quick > 0))
         elif min(verdict, has_moved) < 0:
             rate /= _JUMP
-        return Drift(min(rate, _HIGHEST_RATE), age, slow, quick, moved)
+        return Wandering(min(rate, _HIGHEST_RATE), age, slow, quick, moved)
 
 
 def bias_rows(deviations: Array, model: Model) -> Rows:

@@ -9,7 +9,7 @@ import numpy as np
 
 from implicitda.filters.belief import Belief, Estimate
 from implicitda.filters.innovations.forecast import Forecast
-from implicitda.filters.learning.bias import Drift, bias_rows
+from implicitda.filters.learning.bias import Wandering, bias_rows
 from implicitda.filters.learning.components import Components, kinds_of
 from implicitda.filters.learning.increments import Increments
 from implicitda.filters.learning.sizes import FIRST_WEIGHT, Evidence, Sizes
@@ -31,7 +31,7 @@ class Lessons(NamedTuple):
     sizes: Sizes
     components: Components
     increments: Increments
-    drift: Drift
+    drift: Wandering
     shadow: Array
 
 
@@ -46,7 +46,7 @@ class Learner:
         size, sizes = self.model.size, Sizes.start()
         sizes.logs[1] = _NONE * self._adds_noise
         components = Components.start(self.model.observation_size)
-        return Lessons(sizes, components, Increments.start(size), Drift(), np.zeros(size))
+        return Lessons(sizes, components, Increments.start(size), Wandering(), np.zeros(size))
 
     def noise(self, lessons: Lessons) -> float | Array | None:
         """A factor on the model's noise; or if it has none, the deviations of a step's."""
@@ -102,7 +102,7 @@ class Learner:
 
     def _drift(
         self, lessons: Lessons, window: Window, found: Evidence | None, increment: Array
-    ) -> Drift:
+    ) -> Wandering:
         pulls, must_wait = None, "noise" in self.subjects and lessons.sizes.is_rising
         if found:
             usual = max(lessons.sizes.level, 1.0) * np.mean(1 - found.shares)
