@@ -22,7 +22,7 @@ from implicitda.pipeline.twins.study import load_study
 from implicitda.pipeline.twins.truth import simulate_twin
 
 TWINS = 5
-KS, HARD = "kuramoto-sivashinsky", "lorenz96-hard"
+HARD = "lorenz96-hard"
 DEFAULT = {"name": "implicit-mixture"}
 # Without sampling, which would hide the other parts on a small model.
 MIXTURE = DEFAULT | {"particles": 10}
@@ -133,18 +133,18 @@ def ordinary(preset, cycles, filter, number):
 def where_needed():
     """Each part that the first tables hardly show, on the trouble that it is there for."""
     wrong, far = (partial(astray, forcing=f, jump=j) for f, j in ((9, 0), (8, 7)))
-    small, hard = {"particles": 10, "radius": 7.3}, {"particles": 40, "radius": 7}
+    small, hard = {"particles": 10, "radius": 7.3}, {"particles": 40, "radius": 14}
     trials = [
         ("adaptive_inflation", ImplicitMixture, {}, "a forcing that is off by 1", wrong),
         ("restart", ImplicitMixture, {}, "a jump of the truth", far),
-        ("truncation", ImplicitMixture, {}, "`kuramoto-sivashinsky`", partial(ordinary, KS, 120)),
+        ("truncation", ImplicitMixture, {}, "`geomagnetic`", partial(ordinary, "quick", 10)),
         ("relaxation", LETKF, small, "a forcing that is off by 1", wrong),
         (
             "advection",
             ImplicitEnsemble,
             hard,
-            "`lorenz96-hard`, radius 7",
-            partial(ordinary, HARD, 120),
+            "`lorenz96-hard`",
+            partial(ordinary, HARD, 300),
         ),
         ("trust_region", ImplicitEnsemble, {"particles": 20, "radius": 8}, "arctan", cold_start),
     ]

@@ -19,9 +19,9 @@ from implicitda.pipeline.report.outcome import with_error
 
 # In standard deviations.
 _CLEAR = 3.0
-# A size that is known no better than to this share is not determined.
-_VAGUE = 0.2
-_CONFOUNDED, _TRADING_OFF = 0.95, -0.5
+# A size that is known no better than to this share is vague. With no data it would be 0.5.
+_VAGUE, _UNKNOWN = 0.2, 0.38
+_CONFOUNDED, _TRADING_OFF = 0.95, -0.4
 _HARDLY_NARROWED = 0.9
 _LASTING = 0.3
 
@@ -131,7 +131,7 @@ def ambiguities(last: xr.Dataset, model: Model, inner: Belief) -> Iterator[Warni
     if "error_noise_correlation" in last:
         noise = "noise_scale" if "noise_scale" in last else "added_noise"
         doubts = ((last[f"{e}_std"] / last[e]).max() for e in ("observation_error_scale", noise))
-        if last["error_noise_correlation"] < _TRADING_OFF and all(e > _VAGUE for e in doubts):
+        if last["error_noise_correlation"] < _TRADING_OFF and any(e > _UNKNOWN for e in doubts):
             yield AmbiguityWarning(
                 "the data cannot tell the observation errors from the model's noise: more of one "
                 "and less of the other fits as well, and would give another estimate and spread. "

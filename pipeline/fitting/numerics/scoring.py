@@ -21,6 +21,8 @@ _LONGEST_STEP = 1.5
 _DOUBLINGS = 8
 # After a smaller gain, the noise is taken to be what it was.
 _NEARBY = 30.0
+# After a larger one, the curvature that was measured says nothing any more.
+_FAR = 1e5
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,15 @@ def _round(surface: Surface, climb: Climb) -> Climb:
     by_chance = noise**2 / 2 * np.trace(np.linalg.inv(information))
     is_done = min(expected, found - height + 3 * noise) < 0.05 + noise + by_chance
     is_done &= found - height < 0.5 + 3 * noise
+    sizes = np.where(surface.box.is_bounded, 1.0, np.abs(centre) + 1)
+    # An axis that was too short to show any bend may hide a slope too.
+    is_done &= not (np.linalg.norm(rows / sizes, axis=1)[values < wanted / _GROWTH**2] < 1).any()
+    if found - height > _FAR:
+        rows = (
+            _FIRST_AXIS
+            / 2
+            * np.diag(np.where(surface.box.is_bounded, 1.0, np.abs(centre + move) + 1e-9))
+        )
     return Climb(centre + move, rows, found, noise, max(found - height, 0.0), bool(is_done))
 
 

@@ -21,11 +21,14 @@ _FINEST = 0.2
 
 def find_peak(surface: Surface, climb: Climb, start: Array) -> Peak:
     """A rough one is only near the top; `settled` goes on from there."""
+    return _on_the_side_of(start, surface, _highest(surface, climb))
+
+
+def _highest(surface: Surface, climb: Climb) -> Peak:
     for _ in range(_CLIMBS):
         climb = climbed(surface, climb, _ROUNDS)
         peak = peak_of(surface, climb)
         point = _off_plateaus(surface, peak)
-        point = _on_the_side_of(start, surface, peak) if point is peak.point else point
         surface = surface.around(point)
         if point is peak.point:
             break
@@ -51,7 +54,7 @@ def as_climb(surface: Surface, peak: Peak, is_done: bool) -> Climb:
     return Climb(surface.box.free(peak.point), rows, peak.height, peak.roughness, 0.0, is_done)
 
 
-def _on_the_side_of(start: Array, surface: Surface, peak: Peak) -> Array:
+def _on_the_side_of(start: Array, surface: Surface, peak: Peak) -> Peak:
     """A parameter that only counts by its square, as a deviation does, keeps its start's sign."""
     point = peak.point
     for index in np.flatnonzero((point * start < 0) & (np.abs(point) > 2 * peak.widths)):
@@ -59,7 +62,8 @@ def _on_the_side_of(start: Array, surface: Surface, peak: Peak) -> Array:
         is_allowed = surface.box.lower[index] < mirrored[index] < surface.box.upper[index]
         if is_allowed and abs(surface.height(mirrored) - peak.height) < 1e-3 + 4 * peak.roughness:
             point = mirrored
-    return point
+    signs = np.where(point == peak.point, 1.0, -1.0)
+    return replace(peak, point=point, covariance=peak.covariance * np.outer(signs, signs))
 
 
 def _off_plateaus(surface: Surface, peak: Peak) -> Array:
