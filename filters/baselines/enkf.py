@@ -74,10 +74,12 @@ class EnKF(Learning, SelfTuning):
         misfit = residuals.mean(axis=0)
         spread = residuals - misfit
         forecast = Forecast(misfit, 1 / np.sqrt(len(members) - 1) * spread)
-        judged, whole = untamed or forecast, Domains.of(members.shape[1], None, None)
-        judged.is_informed = partial(beyond_chance, members, forecast.response.T, whole, [None])
+        judged = untamed or forecast
         prior = posterior = Belief.equally_weighted(members)
-        judged.mean = prior.mean
+        if self.learn:
+            whole = Domains.of(members.shape[1], None, None)
+            judged.is_informed = partial(beyond_chance, members, forecast.response.T, whole, [None])
+            judged.mean = prior.mean
         fit, square, inflation = 0.0, 0.0, self._fixed_inflation(window)
         pair = [starts - belief.mean, members] if window.wants_links else []
         if likelihood.size:

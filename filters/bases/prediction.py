@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 from implicitda.filters.innovations.forecast import Forecast
@@ -59,6 +60,10 @@ class Prediction:
         return [None] if self.domains.radius is None else self._nearby(shift)
 
     def is_informed(self) -> Mask:
+        return self._is_informed
+
+    @cached_property
+    def _is_informed(self) -> Mask:
         return beyond_chance(self.members, self.residuals.response, self.domains, self.nearby())
 
     def given_placeless(self, axes: Array) -> tuple["Prediction", Array]:

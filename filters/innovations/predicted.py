@@ -1,7 +1,7 @@
 """The forecast of the observed quantities, and the interval in which a new value should lie."""
 
+import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 
@@ -40,11 +40,16 @@ def predicted_values(
         if sensor.density is not None:
             continue
         if belief.flat is None and not (sensor.is_ragged and likelihood.size):
-            # The user's functions need not be defined at a time with no data.
-            with suppress(Exception):
+            try:
                 moment = window.model.timeline.at(observation.step)
                 own = _from_belief(sensor, belief.support, moment, observation)
                 rows[:, : own.shape[1]] = own
+            except Exception as error:  # the user's functions need not be defined without data
+                warnings.warn(
+                    "the predicted values are NaN at some times without data, since the model's "
+                    f"observation raises {type(error).__name__} there",
+                    stacklevel=1,
+                )
         if forecast and likelihood.size:
             own = likelihood.foreseen(forecast.misfit[part], forecast.response[:, part])
             rows[:, likelihood.present] = own

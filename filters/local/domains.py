@@ -110,7 +110,8 @@ class Domains:
         owners, points = np.flatnonzero(is_placed), places[is_placed]
         everywhere = np.flatnonzero(~is_placed)
         if matrix is not None:
-            if not (self._reach and self._reach[0] is places and self._reach[1] is matrix):
+            is_kept = self._reach and self._reach[1] is matrix
+            if not (is_kept and np.array_equal(self._reach[0], places, equal_nan=True)):
                 width = WIDTH * self.radius / 2
                 self._reach[:] = places, matrix, _footprints(self.geometry, places, matrix, width)
             rows, further = self._reach[2]

@@ -76,9 +76,7 @@ class _Ring:
         return _Ring(parameters["forcing"][..., None])
 
     def rate(self, x: Array) -> Array:
-        ring = np.concatenate([x[..., -2:], x, x[..., :1]], axis=-1)
-        rate: Array = ring[..., 3:] - ring[..., :-3]
-        rate *= ring[..., 1:-2]
+        rate = advection(x)
         rate -= x
         rate += self.forcing
         return rate
@@ -94,6 +92,14 @@ class _Ring:
         carried = covector * _at(x, -1)
         sheared = covector * (_at(x, 1) - _at(x, -2))
         return _at(carried, -1) - _at(carried, 2) + _at(sheared, 1) - covector
+
+
+def advection(x: Array) -> Array:
+    """Lorenz-96's quadratic term."""
+    ring = np.concatenate([x[..., -2:], x, x[..., :1]], axis=-1)
+    rate: Array = ring[..., 3:] - ring[..., :-3]
+    rate *= ring[..., 1:-2]
+    return rate
 
 
 def _at(x: Array, offset: int) -> Array:

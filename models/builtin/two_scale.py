@@ -12,6 +12,7 @@ from math import ceil
 import numpy as np
 
 from implicitda.models.arrays import Array, as_vector
+from implicitda.models.builtin.lorenz import advection
 from implicitda.models.builtin.runge_kutta import rk4_step
 from implicitda.models.errors import require
 from implicitda.models.model import Model
@@ -19,11 +20,6 @@ from implicitda.models.model import Model
 _MOST_VARIABLES = 100_000
 # In the fast variables' own time, 1 / c. Longer steps are unstable.
 _LONGEST_FAST_STEP = 0.05
-
-
-def _advection(x: Array) -> Array:
-    ring = np.concatenate([x[..., -2:], x, x[..., :1]], axis=-1)
-    return np.asarray((ring[..., 3:] - ring[..., :-3]) * ring[..., 1:-2])
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +42,13 @@ class _Equations:
         return rk4_step(self._slow_rate, states, self.time_step)
 
     def _slow_rate(self, x: Array) -> Array:
-        return np.asarray(_advection(x) - x + self.forcing - np.polyval(self.closure[::-1], x))
+        return np.asarray(advection(x) - x + self.forcing - np.polyval(self.closure[::-1], x))
 
     def _both_rates(self, states: Array) -> Array:
         x, y = states[:, : self.slow], states[:, self.slow :]
         strength = self.coupling * self.time_ratio / self.amplitude_ratio
-        slow = _advection(x) - x + self.forcing - strength * y.reshape(*x.shape, -1).sum(axis=2)
-        fast = self.time_ratio * (self.amplitude_ratio * _advection(y[:, ::-1])[:, ::-1] - y)
+        slow = advection(x) - x + self.forcing - strength * y.reshape(*x.shape, -1).sum(axis=2)
+        fast = self.time_ratio * (self.amplitude_ratio * advection(y[:, ::-1])[:, ::-1] - y)
         return np.hstack([slow, fast + strength * x.repeat(y.shape[1] // self.slow, axis=1)])
 
 

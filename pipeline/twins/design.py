@@ -19,7 +19,12 @@ from implicitda.pipeline.twins.job import TwinJob
 from implicitda.pipeline.twins.labels import Grid, shown
 from implicitda.pipeline.twins.scorer import DECILES
 from implicitda.pipeline.twins.study import Study
-from implicitda.pipeline.twins.variables import HISTOGRAM_BINS, LEARNT, PARAMETERS, VARIABLES
+from implicitda.pipeline.twins.variables import (
+    HISTOGRAM_BINS,
+    PARAMETERS,
+    VARIABLES,
+    learnt_variables,
+)
 
 _KEPT_TWINS = 3
 _PRIOR_SAMPLES = 10
@@ -66,7 +71,7 @@ def design_study(study: Study, store: Store | None) -> Design:
         "initial_samples": model.sample_prior(rng, _PRIOR_SAMPLES),
         "noise_path": model.add_noise(np.zeros(model.size), increments.cumsum(axis=0)),
     }
-    variables = VARIABLES | (LEARNT if any("learn" in e["options"] for e in entries) else {})
+    variables = VARIABLES | learnt_variables(entries)
     if prior := parameters_of(model):
         coordinates["parameter"], variables = (
             ("parameter", labels(prior.names)),

@@ -7,7 +7,7 @@ from typing import Any
 
 from implicitda.filters.tuning.part import PARTS
 from implicitda.pipeline.config.values import canonical
-from implicitda.pipeline.twins.variables import LEARNT, RESERVED_NAMES
+from implicitda.pipeline.twins.variables import RESERVED_NAMES, learnt_variables
 
 
 def shown(value: Any) -> str:
@@ -34,7 +34,7 @@ class Grid:
             "particles": [cell["particles"] for cell in cells],
             "gap": [cell["gap"] for cell in cells],
         }
-        learnt = LEARNT if any("learn" in cell["options"] for cell in cells) else {}
+        learnt = learnt_variables(cells)
         for key in cells[0]["swept"]:
             columns[_free_name(key, "model_", {**columns, **learnt})] = [
                 cell["swept"][key] for cell in cells
@@ -43,7 +43,7 @@ class Grid:
 
         parts = {key for cell in cells for key in cell["options"] if key in PARTS}
         options = [_flat(cell, parts) for cell in cells]
-        if any("learn" in each for each in options):  # it is not recorded where it is off
+        if learnt:  # it is not recorded where it is off
             options = [{"learn": False} | each for each in options]
         seen: dict[tuple[str, str], set[str]] = {}
         for cell, chosen in zip(cells, options, strict=True):

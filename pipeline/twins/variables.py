@@ -1,5 +1,8 @@
 """The variables of a twin study's store."""
 
+from collections.abc import Iterable, Mapping
+from typing import Any
+
 import numpy as np
 
 from implicitda.pipeline.store.layout import RUN_VARIABLES, Variable
@@ -86,3 +89,8 @@ RESERVED_NAMES = {
     *(name for each in VARIABLES.values() for name in each.dimensions),
     *("method", "position", "position_x", "position_y", "state_field", "axis"),
 }
+
+
+def learnt_variables(cells: Iterable[Mapping[str, Any]]) -> dict[str, Variable]:
+    """A store has them only if some cell learns."""
+    return LEARNT if any("learn" in cell["options"] for cell in cells) else {}

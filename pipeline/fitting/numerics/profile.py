@@ -11,12 +11,12 @@ import numpy as np
 from implicitda.models.arrays import Array
 from implicitda.pipeline.fitting.numerics.response_surface import settled
 from implicitda.pipeline.fitting.numerics.smooth import polished
-from implicitda.pipeline.fitting.numerics.surface import MARGIN, Peak, Surface
+from implicitda.pipeline.fitting.numerics.surface import MARGIN, NOISY, Peak, Surface
 
 LEVEL = 1.959964
 _MOST_POINTS = 30
 _STRIDE = 0.75
-_MOST_ROUGH, _NOISY = 6, 0.05
+_MOST_ROUGH = 6
 # In widths. A profile that has not fallen by then is taken never to.
 _FARTHEST = 1e5
 
@@ -82,7 +82,7 @@ def profile(surface: Surface, peak: Peak, index: int, side: int) -> Profile:
 
 def is_by_curvature(peak: Peak) -> bool:
     """Profiles of many noisy parameters would cost several times as much as their fit."""
-    return len(peak.point) > _MOST_ROUGH and peak.roughness > _NOISY
+    return len(peak.point) > _MOST_ROUGH and peak.roughness > NOISY
 
 
 def _by_curvature(surface: Surface, peak: Peak, index: int, side: int) -> Array:

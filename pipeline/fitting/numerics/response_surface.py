@@ -10,7 +10,7 @@ import numpy as np
 from implicitda.filters.numerics.factors import frame
 from implicitda.models.arrays import Array
 from implicitda.pipeline.fitting.numerics.box import Box, narrowed
-from implicitda.pipeline.fitting.numerics.surface import LEAST_CURVATURE, Peak, Surface
+from implicitda.pipeline.fitting.numerics.surface import LEAST_CURVATURE, Peak, Surface, free_rows
 
 _ROUNDS = 6
 # How far off the known curvature may be in any direction, as a share of itself.
@@ -23,9 +23,7 @@ def free_spread(box: Box, point: Array, covariance: Array) -> tuple[Array, Array
     """A centre and rows in free coordinates, kept off the bounds, where those have no end."""
     std = np.sqrt(np.diag(covariance))
     point = box.inside(point, 0.1 * np.minimum(std, np.abs(point) + box.units))
-    values, vectors = np.linalg.eigh(covariance / np.outer(std, std))
-    rows = (vectors * np.sqrt(np.maximum(values, LEAST_CURVATURE))).T * std / box.slopes(point)
-    return box.free(point), narrowed(box, rows)
+    return box.free(point), narrowed(box, free_rows(box, point, covariance, LEAST_CURVATURE))
 
 
 def settled(surface: Surface, point: Array, covariance: Array, effort: int = 1) -> Peak:

@@ -11,7 +11,14 @@ import numpy as np
 from implicitda.models.arrays import Array
 from implicitda.pipeline.fitting.numerics.scoring import Climb, climbed
 from implicitda.pipeline.fitting.numerics.smooth import curved, polished
-from implicitda.pipeline.fitting.numerics.surface import Peak, Surface, measured, widths_at
+from implicitda.pipeline.fitting.numerics.surface import (
+    NOISY,
+    Peak,
+    Surface,
+    free_rows,
+    measured,
+    widths_at,
+)
 
 _CLIMBS, _ROUNDS = 4, 25
 # Powers of ten by which a parameter may be off, and still be found.
@@ -33,7 +40,7 @@ def _highest(surface: Surface, climb: Climb) -> Peak:
         if point is peak.point:
             break
         climb = Climb.starting(surface, point)
-    if peak.roughness > 0.05:
+    if peak.roughness > NOISY:
         return peak
     guesses = np.minimum(peak.widths, 0.1 * np.maximum(surface.box.slopes(point), 1e-300))
     widths = widths_at(replace(surface, roughness=peak.roughness), point, guesses)
@@ -48,9 +55,7 @@ def peak_of(surface: Surface, climb: Climb) -> Peak:
 
 
 def as_climb(surface: Surface, peak: Peak, is_done: bool) -> Climb:
-    slopes, std = surface.box.slopes(peak.point), np.sqrt(peak.covariance.diagonal())
-    values, vectors = np.linalg.eigh(peak.covariance / np.outer(std, std))
-    rows = (vectors * np.sqrt(np.maximum(values, 1e-12))).T * std / np.maximum(slopes, 1e-150)
+    rows = free_rows(surface.box, peak.point, peak.covariance, 1e-12)
     return Climb(surface.box.free(peak.point), rows, peak.height, peak.roughness, 0.0, is_done)
 
 

@@ -15,6 +15,8 @@ from implicitda.pipeline.fitting.numerics.box import Box
 # In widths. A bound itself may be refused, as a variance of zero is.
 MARGIN = 1e-7
 LEAST_CURVATURE = 1e-6
+# Past this roughness, no differences can measure a peak.
+NOISY = 0.05
 
 _SMOOTH, _ROUGHEST = 1e-5, 10.0
 _NOISE_ORDER, _NOISE_POINTS = 6, 12
@@ -75,6 +77,13 @@ class Peak:
         slopes = np.maximum(box.slopes(point), 1e-150)
         widths = slopes / np.linalg.norm(np.linalg.inv(rows), axis=1)
         return cls(point, height, widths, rows.T @ rows * np.outer(slopes, slopes), noise)
+
+
+def free_rows(box: Box, point: Array, covariance: Array, least: float) -> Array:
+    """The way back from `Peak.of_free`. No eigenvalue of the correlations is below `least`."""
+    std, slopes = np.sqrt(covariance.diagonal()), np.maximum(box.slopes(point), 1e-150)
+    values, vectors = np.linalg.eigh(covariance / np.outer(std, std))
+    return np.asarray((vectors * np.sqrt(np.maximum(values, least))).T * std / slopes)
 
 
 def with_roughness(surface: Surface, centre: Array, row: Array) -> tuple[float, float]:
