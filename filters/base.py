@@ -14,6 +14,7 @@ from implicitda.models.arrays import Array
 from implicitda.models.check import cautions, cost_of_differences, refuse_faults
 from implicitda.models.errors import require
 from implicitda.models.model import Model
+from implicitda.models.observing.scattered import Kinds
 from implicitda.models.parts import bounds_of, is_too_large_to_be_dense, parameters_of
 
 MAX_ENSEMBLE_NUMBERS = 500_000_000
@@ -60,6 +61,7 @@ class Filter(BaseModel):
     _family: ClassVar[Literal["ensemble", "gaussians", "particles"]] = "ensemble"
     _needs_gaussian_errors: ClassVar[bool] = False
     _needs_error_scales: ClassVar[bool] = False
+    _is_asynchronous: ClassVar[bool] = False
 
     outlier_threshold: Annotated[float, Field(ge=1)] | None = None
 
@@ -110,6 +112,9 @@ class Filter(BaseModel):
     def _with_members(self, belief: Belief, change: Callable[[Array], Array]) -> Belief:
         """Its belief after a `change` of the members, and of any others that it carries."""
         return replace(belief, centres=change(belief.centres))
+
+    def _check_kinds(self, model: Model, kinds: Kinds) -> None:
+        """Refuse options that name other kinds of observation than these."""
 
     def _advice(self, model: Model) -> list[str]:
         """The notes that name a better choice."""

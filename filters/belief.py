@@ -12,6 +12,7 @@ from implicitda.filters.quantiles import as_levels, of_gaussians, of_points
 from implicitda.filters.saveable import saveable
 from implicitda.models.arrays import Array, Indices, Mask, deviations, less_row
 from implicitda.models.model import Model
+from implicitda.models.observing.scattered import Scattered
 from implicitda.models.parts import runs_a_program
 from implicitda.models.records import cached
 
@@ -41,6 +42,7 @@ class Observation(NamedTuple):
 
     `errors` `(k,)` replace the model's standard deviations. It has a `time` once the run has left
     the model's grid, and `inputs`, which hold from here on, once any have been given.
+    `scattered` says what and where the values are, if they are not the model's own observation.
     """
 
     step: int
@@ -48,6 +50,7 @@ class Observation(NamedTuple):
     errors: Array | None = None
     time: float | None = None
     inputs: Array | None = None
+    scattered: Scattered | None = None
 
     def time_on(self, model: Model) -> float:
         return self.step * model.time_step if self.time is None else self.time
@@ -178,7 +181,8 @@ class Link:
     Component j and row i of `earlier` go with those of `later`. `earlier` is measured from the mean
     of that estimate, whose spread was multiplied by `widening` before the window began. With
     `is_sample` they are particles, which need not be near a Gaussian. With a `radius` they are a
-    local ensemble's members, which were then mixed by `rotation`.
+    local ensemble's members, which were then mixed by `rotation`. A grid may add a
+    `vertical_radius`.
     """
 
     earlier: Belief
@@ -187,6 +191,7 @@ class Link:
     is_sample: bool = False
     radius: float | None = None
     rotation: Array | None = None
+    vertical_radius: float | None = None
 
     @classmethod
     def of_members(cls, earlier: Array, later: Array) -> "Link":

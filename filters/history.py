@@ -51,6 +51,8 @@ def idle_options(filter: Filter) -> set[str]:
     """Those that say nothing, and so are not recorded: what is off, and an edition of no parts."""
     idle = {key for key in part_options(type(filter)) if getattr(filter, key) is None}
     idle |= {"learn"} if isinstance(filter, Learning) and not filter.learn else set()
+    if isinstance(filter, LocalEnsemble):
+        idle |= {key for key in ("vertical_radius", "kinds") if not getattr(filter, key)}
     is_plain = isinstance(filter, Linearising) and filter.inflation != "auto"
     return idle | ({"edition"} if is_plain and {"restart", "second_order"} <= idle else set())
 

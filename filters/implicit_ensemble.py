@@ -11,8 +11,9 @@ regression its derivative, for the next Gauss-Newton step. The domains' pieces a
 members before each run. The last step is short, and is taken along the regression alone.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -21,13 +22,13 @@ from implicitda.filters.base import MAX_ENSEMBLE_NUMBERS, Count
 from implicitda.filters.bases.local import LocalEnsemble
 from implicitda.filters.bases.options import explained
 from implicitda.filters.bases.prediction import LocalState, Outcome, Prediction
-from implicitda.filters.local.domains import Domains, Nearby
+from implicitda.filters.local.domains import Domains, Nearby, Neighbourhoods
 from implicitda.filters.local.segments import Segment
 from implicitda.filters.local.weights import Problem, Residuals, Weights
 from implicitda.filters.tuning.advection import Advection
 from implicitda.filters.tuning.local import UNLIMITED, TrustRegion
 from implicitda.filters.tuning.part import Choice, chosen
-from implicitda.filters.window import Window
+from implicitda.filters.window import Window, observed_run
 from implicitda.models.arrays import Array
 from implicitda.models.errors import require
 from implicitda.models.model import Model
@@ -80,10 +81,10 @@ class ImplicitEnsemble(LocalEnsemble):
 
     def _forecast(
         self, window: Window, members: Array, rng: np.random.Generator
-    ) -> tuple[Segment, Array]:
+    ) -> tuple[Segment, Array, Array]:
         model = window.model
         if not model.rank:
-            return Segment.of(window, members), window.free_run(members, 0, window.length, rng)
+            return super()._forecast(window, members, rng)
         require(
             self.lag * window.length * members.size <= MAX_ENSEMBLE_NUMBERS / 4,
             f"implicit-ensemble cannot hold the noise of {window.length:,} steps on this model; "
@@ -98,7 +99,7 @@ class ImplicitEnsemble(LocalEnsemble):
         segments = (prediction.segment, *state.segments)
         prior = _Fields.of(Segment.stacked(prediction.members, segments))
         nearby, state = self._upstream(prediction, segments, prior)
-        iterates = self._linearised(state, prediction.residuals, nearby, [None] * len(nearby))
+        iterates = self._linearised(state, prediction.pooled, nearby, [None] * len(nearby))
         plain = fields = prior.finished(domains, iterates)
         ran, count, left = None, 0, np.inf
         while count < self.max_iterations and not left < region.converged:
@@ -118,20 +119,21 @@ class ImplicitEnsemble(LocalEnsemble):
         kept = segments[: self.lag - 1] if left < region.astray else ()
         width = 1 + max(sum(each.width for each in kept), window.wants_links)
         inflations = [each.inflation for each in iterates]
-        return Outcome(fields[:, :width].copy(), inflations, state._replace(segments=kept), count)
+        centres, state = [each.best.centre for each in iterates], state._replace(segments=kept)
+        return Outcome(fields[:, :width].copy(), inflations, centres, state, count)
 
     def _upstream(
         self, prediction: Prediction, segments: Sequence[Segment], prior: "_Fields"
-    ) -> tuple[Sequence[Nearby | None], LocalState]:
+    ) -> tuple[Neighbourhoods | list[None], LocalState]:
         """The observations that speak of each domain at the lag's start."""
         state, domains = prediction.state, prediction.domains
         advection, steps = chosen(self.advection, Advection, True), sum(e.length for e in segments)
         nearby = prediction.nearby(
             advection.shift(state.travel, domains, steps) if advection else 0.0
         )
-        if advection and nearby[0] is not None:
+        if advection and (first := next(iter(nearby))) is not None:
             start, response = prior.anomalies[:, -segments[-1].width], prediction.residuals.response
-            given = domains, nearby[0], prediction.places, start, response, steps
+            given = domains, first, prediction.places, start, response, steps
             state = state._replace(travel=advection.learn(state.travel, *given))
         return nearby, state
 
@@ -146,7 +148,7 @@ class ImplicitEnsemble(LocalEnsemble):
         self,
         state: LocalState,
         residuals: Residuals,
-        nearby: Sequence[Nearby | None],
+        nearby: Iterable[Nearby | None],
         earlier: Sequence[_Iterate | None],
         runs: Sequence[Weights] | None = None,
     ) -> list[_Iterate]:
@@ -203,16 +205,20 @@ def _run_again(
     prediction: Prediction, segments: Sequence[Segment], fields: Array
 ) -> tuple[Array, Residuals] | None:
     """`fields` with the states that follow from their start and noise; None if those blow up."""
-    column = fields.shape[1]
+    column, window = fields.shape[1], prediction.window
     members = fields[:, -segments[-1].width].T.copy()
     for segment in segments[::-1]:
         column -= segment.width
         fields[:, column] = members.T
         forcing = fields[:, column + 1 : column + segment.width].transpose(1, 2, 0)
-        members = replace(segment, members=members, forcing=forcing).run(prediction.window.model)
+        run = partial(replace(segment, forcing=forcing).run, window.model)
+        if segment is segments[0]:
+            members, seen = observed_run(window, members, run)
+        else:
+            members = run(members, 0, segment.length)
     fields[:, 0] = members.T
-    residuals = prediction.whitened(members)
+    residuals = prediction.whitened(seen)
     reach = _BLOWN_UP * (np.abs(prediction.members).max() + np.ptp(prediction.members))
     if not (np.abs(members).max() <= reach and np.isfinite(residuals.sum())):
         return None
-    return fields, Residuals.of(residuals, prediction.window.likelihoods[0].present)
+    return fields, prediction.pool(Residuals.of(residuals, window.likelihoods[0].present))

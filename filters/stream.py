@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import deepcopy
+from functools import partial
 from itertools import islice, pairwise
 from math import isfinite
 from typing import Any
@@ -14,14 +15,15 @@ from implicitda.filters.base import Filter
 from implicitda.filters.belief import Belief, DivergenceError, Estimate, Innovation, Observation
 from implicitda.filters.innovations.cusum import THRESHOLD, accumulate
 from implicitda.filters.innovations.forecast import Forecast, Traced
-from implicitda.filters.innovations.predicted import predicted_values, with_interval
+from implicitda.filters.innovations.predicted import compared, predicted_values, with_interval
 from implicitda.filters.smoothing.smoother import Hindsight, Smoothed, Smoother
-from implicitda.filters.window import Window, no_innovations
+from implicitda.filters.window import Window, no_innovations, split_at_first_observation
 from implicitda.filters.working import Working, inner_belief
 from implicitda.models.arrays import Array
 from implicitda.models.errors import InputError, require
 from implicitda.models.geometry import Geometry
 from implicitda.models.model import Model
+from implicitda.models.parts import with_sensor
 from implicitda.models.records import changed
 
 Rows = Iterable[tuple[int, ArrayLike | None] | Mapping[str, Any]]
@@ -40,7 +42,7 @@ class Stream:
     """
 
     _working: Working | None = None
-    _foreseen: list[Array] | None = None
+    _foreseen: list[Any] | None = None
 
     def __init__(self, model: Model, filter: Filter, seed: int | np.random.Generator = 0) -> None:
         require(isinstance(model, Model), "model must be a Model; call its builder first")
@@ -125,9 +127,12 @@ class Stream:
     def _judged(self, observations: Sequence[Observation], wants_links: bool) -> list[Estimate]:
         """The filter's estimates, with outliers kept from it and its innovations weighed."""
         model, belief, before, inner = self.model, self.belief, position(self), None
+        scattered = observations[0].scattered
         if self._working:
-            model, inner = self._working.posed(belief)
+            model, inner = self._working.posed(belief, scattered)
             belief = inner.belief
+        elif scattered:
+            model = with_sensor(model, model.sensor.of_window(scattered))
         window = Window.covering(model, self.step, observations, wants_links, before)
         rejected = np.zeros((len(observations), model.observation_size), dtype=bool)
         screened = None
@@ -162,13 +167,23 @@ class Stream:
                 inconsistent=self._evidence >= THRESHOLD,
             )
         if self._foreseen is not None:
-            beliefs = [
-                self._working.within(e.belief) if self._working else e.belief for e in estimates
-            ]
-            self._foreseen[:] = predicted_values(window, forecast, observations, beliefs)
+            beliefs = [self._within(each.belief) for each in estimates]
+            if scattered:
+                ahead = partial(self._unaided, window, belief)
+                self._foreseen[:] = [compared(window, forecast, observations[0], ahead, beliefs[0])]
+            else:
+                self._foreseen[:] = predicted_values(window, forecast, observations, beliefs)
         if self._working and inner:
             return self._working.concluded(window, inner, estimates, forecast, self._rng)
         return estimates
+
+    def _within(self, belief: Belief) -> Belief:
+        return self._working.within(belief) if self._working else belief
+
+    def _unaided(self, window: Window, belief: Belief) -> Belief:
+        """The forecast for the window's end, with draws of its own."""
+        blind, rng = split_at_first_observation(window)[0], np.random.default_rng(window.start)
+        return self._within(self.filter.update(blind, belief, rng)[-1].belief)
 
 
 def _innovations(window: Window, belief: Belief) -> Sequence[Innovation]:
@@ -184,8 +199,8 @@ def foreseeing(stream: Stream) -> None:
     stream._foreseen = []
 
 
-def foreseen(stream: Stream) -> Array:
-    """`predicted_values` of the next estimate of the latest window."""
+def foreseen(stream: Stream) -> Any:
+    """`predicted_values` of the latest window's next estimate; or, of points, `compared`."""
     assert stream._foreseen
     return stream._foreseen.pop(0)
 
@@ -227,6 +242,8 @@ def advance(stream: Stream, window: Sequence[Observation], wants_links: bool) ->
     except (DivergenceError, np.linalg.LinAlgError) as error:
         time = last.time_on(stream.model)
         raise DivergenceError.at(last.step, time, str(error), stream.model) from None
+    if last.scattered:
+        last = Observation(last.step, np.zeros(0), None, last.time, last.inputs)
     stream.step, stream.belief, stream._place = last.step, estimates[-1].belief, last
     for each in estimates:
         stream.log_likelihood += each.log_likelihood

@@ -10,6 +10,7 @@ from implicitda.filters.belief import Belief, Estimate, Innovation, Link, Observ
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
 from implicitda.models.observing.likelihood import Likelihood
+from implicitda.models.observing.scattered import Run
 from implicitda.models.parts import along
 from implicitda.models.records import changed
 from implicitda.models.runs import noisy_run
@@ -63,7 +64,7 @@ class Window:
         if last.inputs is not None or last.time is not None or first.time is not None:
             model = _along(model, [first, *observations])
         offsets, likelihoods = [], []
-        for step, values, errors, _, _ in observations:
+        for step, values, errors, *_ in observations:
             offsets.append(step - start)
             likelihoods.append(model.sensor.likelihood(values, model.timeline.at(step), errors))
         return cls(model, start, tuple(offsets), tuple(likelihoods), wants_links)
@@ -105,6 +106,21 @@ class Window:
             raise ValueError(f"give a belief for each of {len(self.offsets)} observations")
         estimate.__dict__.update(log_likelihood=log_likelihood, lost=lost, collapsed=collapsed)
         return found
+
+
+def observed_run(window: Window, states: Array, run: Run) -> tuple[Array, Array]:
+    """The states at the window's end, and what `of_seen` takes of them.
+
+    That is the states themselves, or scattered observations' values, each from its own time.
+    """
+    if scattered := window.model.sensor.scattered:
+        return scattered.along(states, window.length, run)
+    return (states := run(states, 0, window.length)), states
+
+
+def of_seen(window: Window) -> Likelihood:
+    [likelihood] = window.likelihoods
+    return likelihood.of_values() if window.model.sensor.scattered else likelihood
 
 
 def no_innovations(window: Window) -> list[Innovation]:

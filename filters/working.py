@@ -25,7 +25,8 @@ from implicitda.models.arrays import Array
 from implicitda.models.augmented import Augmentation
 from implicitda.models.errors import InputError
 from implicitda.models.model import Model
-from implicitda.models.parts import parameters_of, with_error_scales
+from implicitda.models.observing.scattered import Scattered
+from implicitda.models.parts import parameters_of, with_error_scales, with_sensor
 from implicitda.models.records import changed
 from implicitda.models.uncertainty.bounds import Bounds, within
 
@@ -66,7 +67,7 @@ class Working:
         belief = self.filter.start(self.augmentation.model, rng)
         return changed(self.shown(belief), carried=Inner(belief, self._learner.start()))
 
-    def posed(self, belief: Belief) -> tuple[Model, Inner]:
+    def posed(self, belief: Belief, scattered: Scattered | None) -> tuple[Model, Inner]:
         """What the filter is to get."""
         if not isinstance(inner := belief.carried, Inner):
             raise InputError(
@@ -76,6 +77,12 @@ class Working:
         noise = self._learner.noise(inner.lessons)
         scales = self._learner.error_scales(inner.lessons)
         model = self.augmentation.model if noise is None else self.augmentation.with_noise(noise)
+        if scattered:
+            sensor = self.given.sensor.of_window(scattered)
+            if self.augmentation.model is not self.given:
+                sensor = self.augmentation.sensor(sensor, model.sensor.differences.typical)
+            model = with_sensor(model, sensor)
+            scales = None if scales is None else scales[scattered.kind]
         return model if scales is None else with_error_scales(model, scales), inner
 
     def concluded(
@@ -107,7 +114,8 @@ class Working:
             whole = self.within(belief)
             inner = Inner(carried if each is last else belief, lessons, windows)
             shown = changed(self.shown(belief, whole), carried=inner)
-            known, is_pressed = self._added(whole) | learnt, self._is_pressed(each.belief)
+            known = {**each.learnt, **self._added(whole), **learnt}
+            is_pressed = self._is_pressed(each.belief)
             found.append(changed(each, belief=shown, learnt=known, is_pressed=is_pressed))
         return found
 

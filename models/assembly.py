@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from implicitda.models.arrays import Array
+from implicitda.models.arrays import Array, as_vector
 from implicitda.models.errors import InputError, printable, require
 from implicitda.models.fields import as_fields
 from implicitda.models.geometry import as_geometry
+from implicitda.models.grid_geometry import is_grid
 from implicitda.models.observing.assembly import as_sensor
 from implicitda.models.stepping.differences import Differences
 from implicitda.models.stepping.dynamics import Dynamics
@@ -33,6 +34,7 @@ _VOIDS = {
     "initial_covariance": ["initial_factor", "initial_samples"],
     "initial_samples": ["initial_factor", "initial_covariance"],
     "step": ["tangent", "adjoint"],
+    "grid": ["fields", "positions", "period", "distance"],
     "observation": ["observation_jacobian", "observation_offset", "observation_indices"],
     "observation_indices": ["observation_jacobian", "observation_offset", "observation"],
 }
@@ -47,6 +49,7 @@ def assemble(arguments: dict[str, Any]) -> dict[str, Any]:
     """A model's attributes."""
     parameters = as_parameters(arguments["parameters"])
     given: dict[str, Any] = arguments | _asking_for_parameters(arguments, parameters is not None)
+    given |= _from_grid(given)
     time_step, threshold = given["time_step"], given["eigenvalue_threshold"]
     longest = time_step if given["longest_step"] is None else given["longest_step"]
     require(0 < time_step < np.inf, f"time_step must be positive, not {time_step}")
@@ -59,6 +62,10 @@ def assemble(arguments: dict[str, Any]) -> dict[str, Any]:
     )
     mean, size, spread = prior.typical, prior.typical.size, prior.spread
     geometry = as_geometry(given["positions"], given["period"], given["distance"], size)
+    if given["grid"] is not None:
+        geometry = given["grid"]._geometry
+        cells = len(geometry.positions)
+        require(size == cells, f"the prior has {size:,} variables, and the grid {cells:,} cells")
     names = _names(given, size)
     bounds = as_bounds(given["bounds"], names["field_slices"], names["variables"])
     if bounds:
@@ -103,6 +110,23 @@ def assemble(arguments: dict[str, Any]) -> dict[str, Any]:
         "_noise": noise,
         "_first_noise": first_noise,
     }
+
+
+def _from_grid(given: dict[str, Any]) -> dict[str, Any]:
+    """Its fields, and a prior that may be given as datasets. By default the mean is its own."""
+    if (grid := given["grid"]) is None:
+        return {}
+    require(is_grid(grid), "grid must be a Grid, as implicitda.pipeline.Grid(dataset) makes one")
+    for name in _VOIDS["grid"]:
+        require(given[name] is None, f"a grid takes the place of {name}; leave that out")
+    geometry, names = grid._geometry, ("initial_mean", "initial_samples")
+    mean, samples = (grid.pack(e) if hasattr(e, "dims") else e for e in map(given.get, names))
+    if mean is None and (samples is None or callable(samples)):
+        mean = grid._state
+    if mean is not None:
+        mean = as_vector("initial_mean", mean, len(geometry.positions))
+    fields = dict(zip(geometry.names, np.bincount(geometry.field), strict=True))
+    return {"fields": fields, "initial_mean": mean, "initial_samples": samples}
 
 
 def _asking_for_parameters(given: dict[str, Any], has_some: bool) -> dict[str, Asking]:

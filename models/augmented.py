@@ -19,6 +19,8 @@ import numpy as np
 from implicitda.models.arrays import Array, is_sparse
 from implicitda.models.errors import require
 from implicitda.models.fields import Field
+from implicitda.models.geometry import Geometry
+from implicitda.models.grid_geometry import GridGeometry
 from implicitda.models.model import Model
 from implicitda.models.observing.density import LogDensity
 from implicitda.models.observing.sensor import Sensor
@@ -97,9 +99,9 @@ class Augmentation:
             fields=(*given.fields, *[Field("augmented", np.arange(float(more)))] * bool(more)),
             initial_mean=prior.typical,
             prior=prior,
-            geometry=given.geometry and replace(given.geometry, positions=self._places, kept={}),
+            geometry=given.geometry and self._placed(given.geometry),
             step=step,
-            observe=(sensor := self._sensor(typical)).observe,
+            observe=(sensor := self.sensor(given.sensor, typical)).observe,
             sensor=sensor,
             _dynamics=Dynamics(
                 step, tangent, adjoint, Differences(step, self._scale, typical, True)
@@ -128,12 +130,12 @@ class Augmentation:
             [state, np.maximum(np.abs(prior.mean), prior.std), *[state] * self.has_bias]
         )
 
-    @property
-    def _places(self) -> Array:
-        assert self.given.geometry is not None
-        places = self.given.geometry.positions
-        nowhere = np.full((len(self.parameters.names), places.shape[1]), np.nan)
-        return np.vstack([places, nowhere, *[places] * self.has_bias])
+    def _placed(self, geometry: Geometry) -> Geometry:
+        own, nowhere = np.arange(self.given.size), np.full(len(self.parameters.names), -1)
+        found = geometry.taken(np.hstack([own, nowhere, *[own] * self.has_bias]))
+        if isinstance(found, GridGeometry):  # a field's bias is a field of its own
+            found.field[self.slices[2]] += len(found.names)
+        return found
 
     def _batched(self, function: _Function, *originals: Asking | None) -> Batched:
         return Batched(self._asking(function, *originals), self.given.timeline)
@@ -232,8 +234,9 @@ class Augmentation:
             found[rows, :, : constants.stop] += weight * slopes * both
         return found
 
-    def _sensor(self, typical: Callable[[], Array]) -> Sensor:
-        sensor, observe = self.given.sensor, self.given.sensor.observe
+    def sensor(self, sensor: Sensor, typical: Callable[[], Array]) -> Sensor:
+        """One of the given model's, for the augmented states."""
+        observe = sensor.observe
         if (density := sensor.density) is not None:
             wants = tuple(each for each in density.function.wants if each != "parameters")
             density = LogDensity(Asking(self._log_density, wants))

@@ -158,9 +158,8 @@ def _shapes(model: Model, states: Array) -> _Verdict:
             is_short = model.sensor.is_ragged and name == "observation" and shape[1] < size
             if shape != (count, size) and not is_short:
                 return "error", f"{name} returns {shape} for {count} states; want {(count, size)}"
-    return "ok", (
-        f"{model.size} variables, noise of rank {model.rank}, {model.observation_size} observed"
-    )
+    seen = "points" if model.sensor.takes_points else model.observation_size
+    return "ok", f"{model.size} variables, noise of rank {model.rank}, {seen} observed"
 
 
 def _behaviour(function: StateFunction, states: Array) -> _Verdict:

@@ -1,15 +1,17 @@
 """Where variables and observations are, and which are near each other."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from implicitda.models.arrays import Array, Indices, as_numbers, as_vector
 from implicitda.models.ball_tree import BallTree, Pairs
 from implicitda.models.errors import InputError, require
+
+_MOST_KEPT = 4
 
 Search = Callable[[Array, float], Pairs]
 """`(centres, reach)` gives every pair of a centre and a point that is within reach of it."""
@@ -30,9 +32,21 @@ class Geometry:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"kept": {}}
 
+    def remembered(self, key: object, make: Callable[[], Any]) -> Any:
+        """Only the latest few are kept, since a radius that is learnt goes through many."""
+        self.kept[key] = found = self.kept.pop(key, None) or make()
+        if len(self.kept) > _MOST_KEPT:
+            del self.kept[next(iter(self.kept))]
+        return found
+
     @cached_property
     def placeless(self) -> Indices:
         return np.flatnonzero(np.isnan(self.positions[:, 0]))
+
+    def taken(self, rows: Indices) -> Self:
+        """Of these variables. The row -1 makes one that has no position."""
+        places = np.where(rows[:, None] < 0, np.nan, self.positions[rows])
+        return replace(self, positions=places, kept={})
 
     def distance(self, first: Array, second: Array) -> Array:
         """Row by row."""

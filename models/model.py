@@ -30,6 +30,7 @@ from implicitda.models.assembly import assemble, voided_by
 from implicitda.models.errors import InputError
 from implicitda.models.fields import Field, FieldsLike
 from implicitda.models.geometry import Geometry
+from implicitda.models.grid_geometry import Gridded
 from implicitda.models.observing.sensor import Sensor
 from implicitda.models.stepping.dynamics import Dynamics
 from implicitda.models.stepping.functions import Batched, StateFunction
@@ -44,7 +45,7 @@ ErrorDistribution = Literal["gaussian", "student-t", "laplace", "poisson"]
 
 _PARTS = {"sensor", "prior", "geometry"}
 # Programs may have attributes of their own by these names, from before they were arguments.
-_LATER = {"parameters", "bounds"}
+_LATER = {"parameters", "bounds", "grid"}
 _DERIVED = {"size", "rank", "field_slices", "has_tangent", "has_adjoint"} | _PARTS
 
 
@@ -89,6 +90,9 @@ class Model:
 
     `bounds=(lower, upper)` are numbers, arrays or mappings by field, and None for none. The prior
     is truncated to them, and a step that would cross one is reflected.
+
+    A `grid`, from `pipeline.Grid`, gives the fields and their positions. The prior may then be
+    given as datasets, and the observation left out, for data that come as `Points`.
 
     `data_files` are the files or folders that the model reads. A store notes their digests, and
     refuses to mix results from two versions of them.
@@ -158,6 +162,7 @@ class Model:
         data_files: Sequence[str | PathLike[str]] = (),
         parameters: Mapping[str, Mapping[str, float]] | None = None,
         bounds: Any = None,
+        grid: Gridded | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         vars(self).update(assemble(given))

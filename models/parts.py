@@ -5,12 +5,16 @@ These are functions so that they stay out of `Model`'s public members, which can
 
 from collections.abc import Callable
 from dataclasses import replace
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from implicitda.models.arrays import MOST_DENSE_NUMBERS, Array
 from implicitda.models.external.command import Command
+from implicitda.models.grid_geometry import GridGeometry
 from implicitda.models.model import Model
+from implicitda.models.observing.sensor import Sensor
 from implicitda.models.records import changed
 from implicitda.models.stepping.differences import Differences
 from implicitda.models.stepping.dynamics import Unchanging
@@ -21,6 +25,7 @@ from implicitda.models.uncertainty.noise import Constant
 from implicitda.models.uncertainty.parameters import Parameters
 from implicitda.models.uncertainty.prior import Gaussian, Samples
 from implicitda.models.uncertainty.rows import DenseRows
+from implicitda.models.uncertainty.tapering import Separations
 
 
 def fused_steps(model: Model) -> Fused | None:
@@ -99,6 +104,23 @@ def observed_positions(model: Model, index: int) -> Array:
     return model.geometry.as_positions(name, places.at(moment)(moment.time))
 
 
+def separations_of(model: Model) -> Separations:
+    """Pairs of its own variables, each within one field and one level."""
+    geometry = model.geometry
+    assert geometry is not None
+
+    def sampled() -> Separations:
+        layers = np.arange(len(model.fields)).repeat([each.size for each in model.fields])
+        if isinstance(geometry, GridGeometry):
+            layers = geometry.layers
+        return Separations.of(
+            geometry, np.where(np.arange(model.size) < own_size(model), layers, -1)
+        )
+
+    found: Separations = geometry.remembered("separations", sampled)
+    return found
+
+
 def ordered_members(model: Model, rng: np.random.Generator, count: int) -> Array:
     """Draws from the prior. An ensemble that was given as the prior keeps its order."""
     if isinstance(model.prior, Samples) and len(model.prior.states) == count:
@@ -113,6 +135,21 @@ def parameters_of(model: Model) -> Parameters | None:
 
 def bounds_of(model: Model) -> Bounds | None:
     return model._bounds
+
+
+def grid_of(model: Model) -> Any:
+    """A `pipeline.Grid`, or None."""
+    return model._given.get("grid")
+
+
+def stated_variance(model: Model) -> float | None:
+    """Of the points that have no error of their own."""
+    variance = model._given["observation_covariance"]
+    return float(variance) if isinstance(variance, Real) else None
+
+
+def with_sensor(model: Model, sensor: Sensor) -> Model:
+    return changed(model, sensor=sensor, observe=sensor.observe, observation_size=sensor.size)
 
 
 def own_size(model: Model) -> int:

@@ -17,7 +17,7 @@ from implicitda.filters.local.domains import Domains
 from implicitda.filters.local.ledger import beyond_chance
 from implicitda.filters.numerics.members import rotated, sound_rows
 from implicitda.filters.tuning.cycle import Analysis
-from implicitda.filters.window import Window
+from implicitda.filters.window import Window, observed_run, of_seen
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
 
@@ -37,6 +37,7 @@ class EnKF(Learning, SelfTuning):
     """
 
     _needs_error_scales: ClassVar[bool] = True
+    _is_asynchronous: ClassVar[bool] = True
 
     particles: Annotated[Whole, Field(ge=2)] = 100
     analysis: Literal["perturbed", "square-root"] = "perturbed"
@@ -59,18 +60,17 @@ class EnKF(Learning, SelfTuning):
     def _analyse(
         self, window: Window, belief: Belief, is_linear: bool, rng: np.random.Generator
     ) -> Analysis:
-        likelihood = window.likelihoods[0]
-        starts = belief.centres
-        members = window.free_run(starts, 0, window.length, rng)
-        residuals = likelihood.surprise(members)
+        likelihood, starts = of_seen(window), belief.centres
+        members, seen = observed_run(window, starts, partial(window.free_run, rng=rng))
+        residuals = likelihood.surprise(seen)
         rows, lost = sound_rows(members, residuals, window.model.sensor.is_linear, rng)
         if lost:
-            starts, members, residuals = starts[rows], members[rows], residuals[rows]
+            starts, members, seen, residuals = (e[rows] for e in (starts, members, seen, residuals))
         untamed = None
         if not likelihood.is_gaussian:
             untamed = Forecast.of_members(residuals)
-            likelihood = likelihood.as_gaussian(members)
-            residuals = likelihood.ensemble_residuals(members)
+            likelihood = likelihood.as_gaussian(seen)
+            residuals = likelihood.ensemble_residuals(seen)
         misfit = residuals.mean(axis=0)
         spread = residuals - misfit
         forecast = Forecast(misfit, 1 / np.sqrt(len(members) - 1) * spread)
@@ -79,13 +79,15 @@ class EnKF(Learning, SelfTuning):
         if self.learn:
             whole = Domains.of(members.shape[1], None, None)
             judged.is_informed = partial(beyond_chance, members, forecast.response.T, whole, [None])
-            judged.mean = prior.mean
+        if self.learn or window.model.sensor.scattered:
+            judged.mean, judged.seen = prior.mean, seen
         fit, square, inflation = 0.0, 0.0, self._fixed_inflation(window)
         pair = [starts - belief.mean, members] if window.wants_links else []
         if likelihood.size:
             move, fit, square = self._conditioning(forecast, spread, rng)
             pair = [np.add(*move(each)) for each in pair]
             mean, anomalies = move(members)
+            judged.analysed = move(seen)[0] if window.model.sensor.scattered else None
             if self.rotate:
                 anomalies = rotated(anomalies, rng)
             if inflation != 1:

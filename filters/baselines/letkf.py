@@ -22,11 +22,11 @@ class LETKF(LocalEnsemble):
 
     def _forecast(
         self, window: Window, members: Array, rng: np.random.Generator
-    ) -> tuple[Segment, Array]:
+    ) -> tuple[Segment, Array, Array]:
         model, across = window.model, self._placeless(window.model, members)
         if len(across) and model.rank and not model.draws_own_noise:
-            return Segment.of(window, members), Segment.drawn(window, members, across, rng)[1]
-        return Segment.of(window, members), window.free_run(members, 0, window.length, rng)
+            return Segment.of(window, members), *Segment.drawn(window, members, across, rng)[1:]
+        return super()._forecast(window, members, rng)
 
     def _analyse(self, prediction: Prediction) -> Outcome:
         anomalies = Segment.stacked(
@@ -34,14 +34,15 @@ class LETKF(LocalEnsemble):
         )
         fields = np.repeat(anomalies.mean(axis=2, keepdims=True), self.particles, axis=2)
         anomalies -= fields
-        inflations = []
+        inflations, centres = [], []
         for part, nearby in zip(prediction.domains.parts, prediction.nearby(), strict=True):
             problem, inflation = self._posed(
-                Problem.of(prediction.residuals, nearby), prediction.state
+                Problem.of(prediction.pooled, nearby), prediction.state
             )
             inflations.append(inflation)
-            part.add(problem.solved(inflation).members(part.gathered(anomalies)), fields)
-        return Outcome(fields, inflations, prediction.state)
+            centres.append((weights := problem.solved(inflation)).centre)
+            part.add(weights.members(part.gathered(anomalies)), fields)
+        return Outcome(fields, inflations, centres, prediction.state)
 
     def work(self, model: Model, gap: int) -> tuple[float, float]:
         return self.particles * (1 + 20 / gap), 1 + 15 / gap

@@ -3,30 +3,34 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Annotated, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from implicitda.filters.base import Positive, Whole
 from implicitda.filters.bases.prediction import LocalState, Outcome, Prediction
+from implicitda.filters.bases.reaches import KindOptions, check_kinds, known_keys, reaches
 from implicitda.filters.bases.self_tuning import Edition, Inflation
 from implicitda.filters.belief import Belief, Estimate, Innovation, Link
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.learning.options import Learning
-from implicitda.filters.local.domains import Domains
+from implicitda.filters.local.gridded import ENDLESS, Reach, domains_of
 from implicitda.filters.local.placeless import directions_of
 from implicitda.filters.local.segments import Segment
 from implicitda.filters.local.weights import Problem, Residuals
 from implicitda.filters.numerics.linearity import is_affine
 from implicitda.filters.numerics.members import random_rotation, rotated, sound_rows, turned
-from implicitda.filters.tuning.local import FiniteSize, Localisation, Relaxation
+from implicitda.filters.tuning.local import FiniteSize, Localisation, Radius, Relaxation
 from implicitda.filters.tuning.part import Choice, chosen
-from implicitda.filters.window import Window
+from implicitda.filters.tuning.radius import followed
+from implicitda.filters.window import Window, observed_run, of_seen
 from implicitda.models.arrays import Array
 from implicitda.models.errors import require
+from implicitda.models.grid_geometry import GridGeometry
 from implicitda.models.model import Model
+from implicitda.models.observing.scattered import Kinds
 from implicitda.models.observing.whitening import LinearObservation
 from implicitda.models.parts import ordered_members, parameters_of
 
@@ -45,9 +49,12 @@ class LocalEnsemble(Learning):
 
     smooths = True
     _needs_error_scales: ClassVar[bool] = True
+    _is_asynchronous: ClassVar[bool] = True
 
     particles: Annotated[Whole, Field(ge=2)] = 30
-    radius: Positive | None = None
+    radius: Radius = None
+    vertical_radius: Positive | None = None
+    kinds: Annotated[dict[str, KindOptions] | None, BeforeValidator(known_keys)] = None
     inflation: Inflation = "auto"
     rotate: bool | Literal["auto"] = "auto"
     localisation: Choice[Localisation] = None
@@ -64,7 +71,8 @@ class LocalEnsemble(Learning):
     @cached_property
     def _parts(self) -> _Parts:
         part, is_auto = self.localisation or Localisation(), self.inflation == "auto"
-        radius = None if self.localisation is False else part.radius or self.radius
+        radius = part.radius or self.radius or (ENDLESS if self._needs_a_grid else None)
+        radius = None if self.localisation is False else radius
         return _Parts(
             part.model_copy(update={"radius": radius}),
             chosen(self.finite_size, FiniteSize, is_auto),
@@ -72,14 +80,19 @@ class LocalEnsemble(Learning):
         )
 
     @property
-    def _radius(self) -> float | None:
+    def _radius(self) -> float | Literal["auto"] | None:
         return self._parts.localisation.radius
 
-    @abstractmethod
+    @property
+    def _needs_a_grid(self) -> bool:
+        return bool(self.vertical_radius or self.kinds)
+
     def _forecast(
         self, window: Window, members: Array, rng: np.random.Generator
-    ) -> tuple[Segment, Array]:
-        """The window's segment, and the members at its end."""
+    ) -> tuple[Segment, Array, Array]:
+        """The window's segment, and its `observed_run`."""
+        run = partial(window.free_run, rng=rng)
+        return Segment.of(window, members), *observed_run(window, members, run)
 
     @abstractmethod
     def _analyse(self, prediction: Prediction) -> Outcome: ...
@@ -89,11 +102,15 @@ class LocalEnsemble(Learning):
         return Belief.equally_weighted(draw(model, rng, self.particles))
 
     def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
-        prediction, innovations, lost = self._predicted(window, belief, rng)
+        prediction, judged, lost = self._predicted(window, belief, rng)
+        innovations = judged.innovations(window)
         if not window.observed:
             return self._unobserved(prediction, belief, innovations, lost)
-        outcome, forecast = self._in_two_stages(prediction), prediction.forecast
-        fields, links = outcome.fields, self._links(window, belief, outcome.fields)
+        (outcome, first), forecast = self._in_two_stages(prediction), prediction.forecast
+        if (scattered := window.model.sensor.scattered) and scattered.is_asynchronous:
+            centres = prediction.domains.blended(outcome.centres)[scattered.nearest] + first
+            judged.analysed = _moved(judged.seen, centres)
+        fields, links = outcome.fields, self._links(prediction, belief, outcome.fields)
         state, factor, rotation = self._inflate(prediction, forecast, outcome, rng)
         if links and self._radius and rotation is not None:
             links = [replace(links[0], rotation=rotation)]
@@ -108,42 +125,53 @@ class LocalEnsemble(Learning):
             inflation=float(np.sqrt(inflations).mean() * factor),
         )
         is_at_limit = finite_size is not None and inflations.max() >= 0.99 * finite_size.largest
-        return [replace(estimate, restarted=bool(is_at_limit))]
+        return [replace(estimate, restarted=bool(is_at_limit), learnt=_learnt(state))]
 
     def _predicted(
         self, window: Window, belief: Belief, rng: np.random.Generator
-    ) -> tuple[Prediction, Sequence[Innovation], int]:
+    ) -> tuple[Prediction, Forecast, int]:
         """With Gaussian errors in its window. Members that blow up are replaced, and counted."""
-        model, likelihood, state = window.model, window.likelihoods[0], self._state(window, belief)
-        segment, members = self._forecast(window, belief.centres, rng)
-        residuals, sensor = likelihood.surprise(members), model.sensor
+        model, likelihood, state = window.model, of_seen(window), self._state(window, belief)
+        segment, members, seen = self._forecast(window, belief.centres, rng)
+        residuals, sensor = likelihood.surprise(seen), model.sensor
         usual = max(belief.centres.max(), -belief.centres.min(), sensor.state_scale.max())
         usual = np.inf if model.draws_own_noise else usual
         rows, lost = sound_rows(members, residuals, sensor.is_linear, rng, usual, self.edition > 1)
         if lost:
-            segment, members, residuals = segment.of_members(rows), members[rows], residuals[rows]
-            state = state._replace(segments=())
-        innovations = (forecast := Forecast.of_members(residuals)).innovations(window)
+            members, seen, residuals = members[rows], seen[rows], residuals[rows]
+            segment, state = segment.of_members(rows), state._replace(segments=())
+        forecast = Forecast.of_members(residuals)
         if not likelihood.is_gaussian:
-            likelihood = likelihood.as_gaussian(members)
+            likelihood = likelihood.as_gaussian(seen)
             window = replace(window, likelihoods=(likelihood,))
-            residuals = likelihood.ensemble_residuals(members)
+            residuals = likelihood.ensemble_residuals(seen)
         is_placed = self.edition > 1 and self._radius
         turned = likelihood.in_place if is_placed else np.asarray
         matrix = sensor.observe.matrix if isinstance(sensor.observe, LinearObservation) else None
+        if self._radius == "auto":
+            state = state._replace(correlations=followed(state.correlations, model, members))
+        radius, vertical = self._radius_in(state), self.vertical_radius or ENDLESS
+        own, reach = reaches(Reach(radius, vertical), self.kinds, model) if radius else ((), 0)
         prediction = Prediction(
             window,
-            Domains.of(model.size, model.geometry, self._radius, self._parts.localisation.width),
+            domains_of(model.size, model.geometry, own, self._parts.localisation.width),
             segment,
             members,
             lambda others: turned(likelihood.ensemble_residuals(others)),
             matrix if is_placed else None,
             Residuals.of(turned(residuals), likelihood.present),
             state,
+            reach,
         )
         forecast.is_local, forecast.is_informed = bool(self._radius), prediction.is_informed
-        forecast.mean = members.mean(axis=0) if self.learn else None
-        return prediction, innovations, lost
+        if self.learn or sensor.scattered:
+            forecast.mean, forecast.seen = members.mean(axis=0), seen
+        return prediction, forecast, lost
+
+    def _radius_in(self, state: LocalState) -> float | None:
+        if self._radius != "auto":
+            return self._radius
+        return state.correlations.radius if state.correlations else None
 
     def _with_members(self, belief: Belief, change: Callable[[Array], Array]) -> Belief:
         if isinstance(state := belief.carried, LocalState):
@@ -157,13 +185,14 @@ class LocalEnsemble(Learning):
             return np.zeros((0, len(members)))
         return directions_of(members[:, model.geometry.placeless])
 
-    def _in_two_stages(self, prediction: Prediction) -> Outcome:
+    def _in_two_stages(self, prediction: Prediction) -> tuple[Outcome, Array | float]:
+        """With the first stage's mean w."""
         if not len(axes := self._placeless(prediction.window.model, prediction.members)):
-            return self._analyse(prediction)
-        given, along = prediction.given_placeless(axes)
+            return self._analyse(prediction), 0.0
+        given, along, centre = prediction.given_placeless(axes)
         outcome = self._analyse(given)
         outcome.fields[:] += along[:, : outcome.fields.shape[1]]
-        return outcome
+        return outcome, centre
 
     def _inflate(
         self, prediction: Prediction, forecast: Forecast, outcome: Outcome, rng: np.random.Generator
@@ -222,13 +251,14 @@ class LocalEnsemble(Learning):
     ) -> list[Estimate]:
         window, members = prediction.window, prediction.members
         fields = np.stack([members.T, prediction.segment.members.T], axis=1)
-        return window.estimates(
+        [estimate] = window.estimates(
             [Belief(members, belief.weights, carried=prediction.state._replace(segments=()))],
             0.0,
             lost=lost,
             innovations=innovations,
-            links=self._links(window, belief, fields),
+            links=self._links(prediction, belief, fields),
         )
+        return [replace(estimate, learnt=_learnt(prediction.state))]
 
     def _state(self, window: Window, belief: Belief) -> LocalState:
         state, relaxation = belief.carried, self._parts.relaxation
@@ -251,6 +281,13 @@ class LocalEnsemble(Learning):
 
     def check_fits(self, model: Model) -> None:
         super().check_fits(model)
+        if self._needs_a_grid:
+            require(
+                isinstance(model.geometry, GridGeometry),
+                "vertical_radius and kinds need a model with a grid; give Model one",
+            )
+        if self.kinds:
+            check_kinds(self.kinds, model, None)
         if self._radius is not None:
             require(
                 model.geometry is not None,
@@ -258,7 +295,7 @@ class LocalEnsemble(Learning):
                 "radius out",
             )
             require(
-                model.sensor.positions is not None,
+                model.sensor.positions is not None or model.sensor.takes_points,
                 "radius needs to know where the observations are; give Model observation_positions",
             )
             assert model.geometry is not None
@@ -270,6 +307,10 @@ class LocalEnsemble(Learning):
                 f"{2 * count:,} particles, or give more of them positions",
             )
 
+    def _check_kinds(self, model: Model, kinds: Kinds) -> None:
+        if self.kinds:
+            check_kinds(self.kinds, model, kinds)
+
     def _advice(self, model: Model) -> list[str]:
         return [] if self._radius else self._advice_without_localisation(model)
 
@@ -280,9 +321,23 @@ class LocalEnsemble(Learning):
         spread = forecast.variances
         return -float((np.log1p(spread) + forecast.misfit**2 / (1 + spread)).sum()) / 2
 
-    def _links(self, window: Window, before: Belief, fields: Array) -> list[Link] | None:
-        if not window.wants_links:
+    def _links(self, prediction: Prediction, before: Belief, fields: Array) -> list[Link] | None:
+        if not prediction.window.wants_links:
             return None
         link = Link.of_members(fields[:, 1].T - before.mean, fields[:, 0].T.copy())
-        still = np.eye(self.particles * bool(self._radius))
-        return [replace(link, radius=self._radius, rotation=still) if self._radius else link]
+        if (radius := self._radius_in(prediction.state)) is None:
+            return [link]
+        still = np.eye(self.particles)
+        return [replace(link, radius=radius, rotation=still, vertical_radius=self.vertical_radius)]
+
+
+def _learnt(state: LocalState) -> dict[str, Array]:
+    return {"radius": np.array(state.correlations.radius)} if state.correlations else {}
+
+
+def _moved(seen: Array | None, centres: Array) -> Array:
+    """The mean of the values `(N, k)`, after each has been moved by its own w."""
+    assert seen is not None
+    mean = seen.mean(axis=0)
+    moves = np.einsum("nk,kn->k", seen, centres) - mean * centres.sum(axis=1)
+    return np.asarray(mean + moves / np.sqrt(len(seen) - 1))

@@ -11,7 +11,9 @@ Kind = TypeVar("Kind", bound=type[Filter])
 
 _MEANINGS = {
     "particles": 'How many particles, members or Gaussians; for the mixture also "auto".',
-    "radius": "The taper's half-width, in the model's positions. None is global.",
+    "radius": 'The half-width of the taper, in km on a sphere, or "auto". None is global.',
+    "vertical_radius": "The same between a grid's levels, in their units.",
+    "kinds": "By kind of observation: its radius, vertical_radius, and the fields that it changes.",
     "inflation": 'A factor on the spread in each cycle, or "auto" to let it tune itself.',
     "lag": "Windows back that an observation corrects.",
     "window": "Observations that are assimilated at once.",

@@ -7,6 +7,7 @@ innovation d has the covariance `I + YᵀY` for the rows Y. If the filter is rig
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from math import isfinite, log1p, sqrt
 
 import numpy as np
@@ -16,8 +17,8 @@ from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.curvature import Curvature
 from implicitda.filters.numerics.linearity import is_affine
 from implicitda.filters.numerics.resampling import systematic
-from implicitda.filters.window import Window, no_innovations
-from implicitda.models.arrays import Array, Mask
+from implicitda.filters.window import Window, no_innovations, observed_run, of_seen
+from implicitda.models.arrays import Array
 from implicitda.models.records import cached
 
 _SAMPLE = 40
@@ -79,7 +80,8 @@ class Forecast:
 
     `samples` says how many draws the spread rests on, if it does. For learning, a filter may add
     the state's `mean` before the data. An ensemble also says if it `is_local`, and by
-    `is_informed()` which variables are plainly correlated with the values.
+    `is_informed()` which variables are plainly correlated with the values. For scattered
+    observations it adds the members' values as `seen`, and their mean after the analysis.
     """
 
     misfit: Array
@@ -87,7 +89,9 @@ class Forecast:
     samples: float = np.inf
     mean: Array | None = None
     is_local: bool = False
-    is_informed: Callable[[], Mask] | None = None
+    is_informed: Callable[[], Array] | None = None
+    seen: Array | None = None
+    analysed: Array | None = None
 
     @classmethod
     def pooled(cls, weights: Array, residuals: Array, responses: Array | None = None) -> "Forecast":
@@ -133,6 +137,10 @@ class Forecast:
             states += np.array([a @ live.factors[j] for a, j in zip(normals, chosen, strict=True)])
         residuals, now = [], 0
         for offset, likelihood in zip(window.offsets, window.likelihoods, strict=True):
+            if window.model.sensor.scattered:
+                seen = observed_run(window, states, partial(window.free_run, rng=rng))[1]
+                residuals.append(of_seen(window).surprise(seen))
+                continue
             states, now = window.free_run(states, now, offset, rng), offset
             residuals.append(likelihood.surprise(states))
         found = cls.pooled(np.full(_SAMPLE, 1 / _SAMPLE), np.hstack(residuals))

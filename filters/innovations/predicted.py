@@ -1,7 +1,8 @@
 """The forecast of the observed quantities, and the interval in which a new value should lie."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -54,6 +55,47 @@ def predicted_values(
             own = likelihood.foreseen(forecast.misfit[part], forecast.response[:, part])
             rows[:, likelihood.present] = own
     return found
+
+
+class Compared(NamedTuple):
+    """Scattered observations' `forecast`, its `spread`, their `analysis`, and the errors' scales.
+
+    `ahead` is the state's mean before the analysis.
+    """
+
+    forecast: Array
+    spread: Array
+    errors: Array
+    analysis: Array
+    ahead: Array
+
+
+def compared(
+    window: Window,
+    forecast: Forecast | None,
+    observation: Observation,
+    unaided: Callable[[], Belief],
+    after: Belief,
+) -> Compared:
+    """Of all the values, used or not. Only an ensemble has its own forecast of those."""
+    sensor, moment = window.model.sensor, window.model.timeline.at(observation.step)
+
+    def of(belief: Belief) -> Array:
+        found = _from_belief(sensor, belief.support, moment, observation)
+        return found if belief.flat is None else found * [[np.nan], [np.nan], [1]]
+
+    if forecast is None or forecast.seen is None or forecast.mean is None:
+        mean, spread, errors = of(before := unaided())
+        return Compared(mean, spread, errors, of(after)[0], before.mean)
+    mean, analysis = forecast.seen.mean(axis=0), forecast.analysed
+    if analysis is None and window.observed:
+        states = after.mean[None] if sensor.is_linear else after.centres
+        analysis = sensor.exact(states, moment).mean(axis=0)
+    spread, errors = (
+        forecast.seen.std(axis=0, ddof=1),
+        sensor.deviations(moment, observation.errors),
+    )
+    return Compared(mean, spread, errors, mean if analysis is None else analysis, forecast.mean)
 
 
 def _from_belief(sensor: Sensor, belief: Belief, moment: Moment, observation: Observation) -> Array:

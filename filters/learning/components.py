@@ -22,6 +22,8 @@ _LEAST_RATIO = 1e-4
 def kinds_of(model: Model) -> Indices:
     """A number for each component: that of the field which it sees, where that is known."""
     observe, starts = model.sensor.observe, [each.start for each in model.field_slices.values()]
+    if model.sensor.takes_points:
+        return np.arange(model.observation_size)
     if len(starts) == 1 or not isinstance(observe, LinearObservation):
         return np.zeros(model.observation_size, dtype=np.intp)
     return np.unique(np.searchsorted(starts, observe.strongest, "right"), return_inverse=True)[1]

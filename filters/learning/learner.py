@@ -88,7 +88,7 @@ class Learner:
         needs_units = self._adds_noise or "bias" in self.subjects
         if needs_units and ahead is not None and np.isfinite(ahead.sum()) and not last.restarted:
             increment, steps = (after.mean - ahead)[:size], self._steps(window)
-            given = increment, after.std[:size], steps, forecast, self._seen
+            given = increment, after.std[:size], steps, forecast, self._seen(window)
             lessons = lessons._replace(increments=lessons.increments.learnt(*given))
             if "bias" in self.subjects and lessons.increments.steps:
                 lessons = lessons._replace(drift=self._drift(lessons, window, found, increment))
@@ -106,7 +106,7 @@ class Learner:
         pulls, must_wait = None, "noise" in self.subjects and lessons.sizes.is_rising
         if found:
             usual = max(lessons.sizes.level, 1.0) * np.mean(1 - found.shares)
-            pulls = _by_component(window, found.pulls) / np.sqrt(usual + 1e-300)
+            pulls = _by_place(window, found.pulls) / np.sqrt(usual + 1e-300)
         return lessons.drift.learnt(pulls, lessons.increments.standardised(increment), must_wait)
 
     def _sizes(
@@ -115,7 +115,7 @@ class Learner:
         share = self._share(window, after, found.left) if "noise" in self.subjects else 0.0
         least = self._unit(lessons.increments)[1] if self._adds_noise else -np.inf
         sizes = lessons.sizes._replace(logs=np.maximum(lessons.sizes.logs, [-np.inf, least]))
-        pulls = _by_component(window, found.pulls)
+        pulls = _by_place(window, found.pulls)
         sizes = sizes.learnt(found, pulls, moved, share, "observation_error" in self.subjects)
         if sizes.logs[1] < least + 1:
             sizes.logs[1] = _NONE
@@ -160,10 +160,11 @@ class Learner:
     def _kinds(self) -> Indices:
         return kinds_of(self.model)
 
-    @cached_property
-    def _seen(self) -> Mask:
+    def _seen(self, window: Window) -> Mask:
         seen, sensor = np.zeros(self.model.size, dtype=bool), self.model.sensor
-        if isinstance(sensor.observe, LinearObservation) and sensor.density is None:
+        if scattered := window.model.sensor.scattered:
+            seen[scattered.nearest[window.likelihoods[0].present]] = True
+        elif isinstance(sensor.observe, LinearObservation) and sensor.density is None:
             seen[sensor.observe.strongest] = True
         return seen
 
@@ -209,6 +210,18 @@ class Learner:
 
 
 def _by_component(window: Window, values: Array) -> Array:
-    """Summed over the window's times, with zeros for the missing."""
+    """Summed over the window's times, or over each kind of points; zeros for the missing."""
     present = np.array([each.present for each in window.likelihoods])
-    return np.asarray(np.bincount(present.nonzero()[1], values, present.shape[1]), np.float64)
+    components, count = present.nonzero()[1], present.shape[1]
+    if scattered := window.model.sensor.scattered:
+        components, count = scattered.kind[components], len(scattered.kinds.names)
+    return np.asarray(np.bincount(components, values, count), np.float64)
+
+
+def _by_place(window: Window, values: Array) -> Array:
+    """So that one time can be compared with the next. Points go by their nearest variable."""
+    if not (scattered := window.model.sensor.scattered):
+        return _by_component(window, values)
+    nearest, size = scattered.nearest[window.likelihoods[0].present], scattered.matrix.shape[1]
+    counts = np.maximum(np.bincount(nearest, minlength=size), 1)
+    return np.asarray(np.bincount(nearest, values, size) / np.sqrt(counts))

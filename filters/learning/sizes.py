@@ -19,7 +19,7 @@ import numpy as np
 from implicitda.filters.belief import Belief
 from implicitda.filters.innovations.forecast import Conditioned, Forecast
 from implicitda.filters.saveable import saveable
-from implicitda.filters.window import Window
+from implicitda.filters.window import Window, of_seen
 from implicitda.models.arrays import Array, deviations, side_by_side
 
 # A window weighs in proportion to its number, so the first ones are forgotten, up to a `MEMORY`.
@@ -62,6 +62,8 @@ class Evidence(NamedTuple):
                 residuals = window.likelihoods[0].ensemble_residuals(after.centres)
                 shares = np.minimum(residuals.var(axis=0, ddof=1), variances / (1 + variances))
                 pulls = residuals.mean(axis=0)
+                if forecast.analysed is not None:  # at their own times
+                    pulls = of_seen(window).residual(forecast.analysed[None])[0]
             else:
                 fit, response = forecast.conditioned, forecast.response
                 pulls, shares = (

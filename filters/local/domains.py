@@ -4,14 +4,15 @@ A domain's analysis is used in full at its centre, and fades towards its neighbo
 the members have no seams. Domains are worked on in parts, whose arrays fit the cache.
 """
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from implicitda.models.arrays import Array, Indices, Sparse
 from implicitda.models.geometry import Geometry, Search
+from implicitda.models.uncertainty.tapering import gaspari_cohn
 
 # In radii. The analysis changes too little over less than this to be worth repeating.
 WIDTH = 0.4
@@ -20,14 +21,10 @@ _NEGLIGIBLE_TAPER = 1e-3
 _SLIGHT_SHARE = 0.05
 _PART_ENTRIES = 8000
 _SEARCHED_AT_ONCE = 1024
-_KEPT_NEIGHBOURHOODS = 3
+_KEPT_NEIGHBOURHOODS, _KEPT_ENTRIES = 3, 40_000_000
 
-
-def gaspari_cohn(ratio: Array) -> Array:
-    """Of the distance over the radius: 1 at 0, 5/24 at 1, and 0 from 2 on."""
-    near, far = np.minimum(ratio, 1.0), np.clip(ratio, 1.0, 2.0)
-    inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
-    return np.where(ratio < 1, inner, (2 - far) ** 4 * (far**2 + 2 * far - 1 / 2) / (12 * far))
+Tapers = Callable[[Array], tuple[Indices, Indices, Array]]
+"""From centres to pairs of one of them and a point near it, with their taper."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +36,18 @@ class Nearby:
 
     @classmethod
     def of(cls, count: int, owners: Indices, rows: Indices, weights: Array) -> "Nearby":
+        from scipy.sparse import csr_array
+
+        shape = count, rows.max(initial=0) + 1
+        return cls.of_table(csr_array((weights, (owners, rows)), shape=shape))
+
+    @classmethod
+    def of_table(cls, table: Sparse) -> "Nearby":
         """A domain that has fewer than the most is filled up with weights of zero."""
-        order, counts = np.lexsort((rows, owners)), np.bincount(owners, minlength=count)
+        counts = np.diff(table.indptr)
         is_used = np.arange(max(counts.max(), 1)) < counts[:, None]
         found = cls(np.zeros(is_used.shape, dtype=np.intp), np.zeros(is_used.shape))
-        found.rows[is_used], found.weights[is_used] = rows[order], weights[order]
+        found.rows[is_used], found.weights[is_used] = table.indices, table.data
         return found
 
 
@@ -70,15 +74,36 @@ class Part:
         flat[self.touched] += pieces if self.shares is None else self.shares @ pieces
 
 
+@dataclass(eq=False)
+class Neighbourhoods:
+    """Each part's `Nearby`, found when it is wanted, and kept while they all stay small."""
+
+    parts: list[Part]
+    find: Callable[[Part], Nearby]
+    _kept: list[Nearby] = field(default_factory=list)
+    _entries: int = 0
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    def __iter__(self) -> Iterator[Nearby]:
+        for index, part in enumerate(self.parts):
+            found = self._kept[index] if index < len(self._kept) else self.find(part)
+            if index == len(self._kept) and self._entries < _KEPT_ENTRIES:
+                self._kept.append(found)
+                self._entries += found.rows.size
+            yield found
+
+
 @dataclass(frozen=True, eq=False)
 class Domains:
     """With no `radius` there is one, which is the whole state."""
 
     size: int
     parts: list[Part]
-    geometry: Geometry | None = None
     radius: float | None = None
-    _kept: list[tuple[Array, Array | float, object, list[Nearby]]] = field(default_factory=list)
+    geometry: Geometry | None = None
+    _kept: list[tuple[Array, Array | float, object, Neighbourhoods]] = field(default_factory=list)
     _reach: list[Any] = field(default_factory=list)
 
     @classmethod
@@ -87,21 +112,30 @@ class Domains:
     ) -> "Domains":
         if geometry is None or radius is None:
             return cls(size, [Part(np.zeros((1, 0)))])
-        if (key := (radius, width)) not in geometry.kept:
-            geometry.kept[key] = cls(size, list(_parts(geometry, width * radius)), geometry, radius)
-        domains: Domains = geometry.kept[key]
+
+        def built() -> "Domains":
+            placed = np.flatnonzero(np.isfinite(geometry.positions[:, 0]))
+            centres, owners = (own := geometry.taken(placed)).cells(width * radius)
+            table = shares(own, own.positions, centres, owners, width * radius)
+            return cls(
+                size, [*parts_of(centres, table, placed, geometry.placeless)], radius, geometry
+            )
+
+        domains: Domains = geometry.remembered((radius, width), built)
         return domains
+
+    def placed(self, places: Array) -> Array:
+        """In the form that `near` takes."""
+        return places
 
     def near(
         self, places: Array, shift: Array | float = 0.0, matrix: Array | Sparse = None
-    ) -> list[Nearby]:
+    ) -> Neighbourhoods:
         """The `places` around each centre, moved by `shift`, with the roots of their tapers.
 
         One that is NaN is near to all. A row of the observation `matrix` is also wherever the
         variables are that it reads.
         """
-        assert self.geometry is not None
-        assert self.radius is not None
         for known, moved, reads, found in self._kept:
             is_same = known is places or np.array_equal(known, places, equal_nan=True)
             if is_same and reads is matrix and np.array_equal(moved, shift):
@@ -112,51 +146,97 @@ class Domains:
         if matrix is not None:
             is_kept = self._reach and self._reach[1] is matrix
             if not (is_kept and np.array_equal(self._reach[0], places, equal_nan=True)):
-                width = WIDTH * self.radius / 2
-                self._reach[:] = places, matrix, _footprints(self.geometry, places, matrix, width)
+                self._reach[:] = places, matrix, self._footprints(places, matrix)
             rows, further = self._reach[2]
             owners, points = np.hstack([owners, rows]), np.vstack([points, further])
-        search, found = self.geometry.search_among(points) if len(points) else None, []
-        for part in self.parts:
+        search = self._tapers(points) if len(points) else None
+        has_footprints = len(points) > is_placed.sum()
+
+        def find(part: Part) -> Nearby:
             count = len(part.centres)
             domains, rows = np.arange(count).repeat(len(everywhere)), np.tile(everywhere, count)
             tapers = np.ones(len(rows))
             if search and np.isfinite(part.centres[0, 0]):
-                near, which, distances = search(part.centres + shift, 2 * self.radius)
+                near, which, weights = search(part.centres + shift)
                 domains, rows = np.hstack([domains, near]), np.hstack([rows, owners[which]])
-                tapers = np.hstack([tapers, gaspari_cohn(distances / self.radius)])
+                tapers = np.hstack([tapers, weights])
             kept = np.flatnonzero(tapers > _NEGLIGIBLE_TAPER)
-            if len(points) > is_placed.sum():  # each observation counts by its nearest point
+            if has_footprints:  # each observation counts by its nearest point
                 kept = kept[np.argsort(-tapers[kept], kind="stable")]
                 kept = kept[np.unique(domains[kept] * len(places) + rows[kept], True)[1]]
-            found.append(Nearby.of(count, domains[kept], rows[kept], tapers[kept] ** 0.5))
-        self._kept[:] = [(places, shift, matrix, found), *self._kept[: _KEPT_NEIGHBOURHOODS - 1]]
+            return Nearby.of(count, domains[kept], rows[kept], tapers[kept] ** 0.5)
+
+        found = Neighbourhoods(self.parts, find)
+        small = [each for each in self._kept if each[3]._entries < _KEPT_ENTRIES / 2]
+        self._kept[:] = [(places, shift, matrix, found), *small[: _KEPT_NEIGHBOURHOODS - 1]]
         return found
 
     def blended(self, values: Iterable[Array]) -> Array:
-        """From a number for each domain of each part to one for each variable."""
-        total = np.zeros(self.size)
+        """From a number, or a row, for each domain of each part to one for each variable."""
+        values = list(values)
+        total = np.zeros((self.size, *values[0].shape[1:]))
         for part, each in zip(self.parts, values, strict=True):
             width = self.size if part.variables is None else part.variables.rows.shape[1]
-            part.add(np.repeat(each, width), total)
+            part.add(np.repeat(each, width, axis=0), total)
         return total
 
+    def _tapers(self, points: Array) -> Tapers:
+        assert self.geometry is not None
+        assert self.radius is not None
+        search, radius = self.geometry.search_among(points), self.radius
 
-def _parts(geometry: Geometry, width: float) -> Iterator[Part]:
+        def tapers(centres: Array) -> tuple[Indices, Indices, Array]:
+            domains, rows, distances = search(centres, 2 * radius)
+            return domains, rows, gaspari_cohn(distances / radius)
+
+        return tapers
+
+    def _footprints(self, places: Array, matrix: Array | Sparse) -> tuple[Indices, Array]:
+        """Rows of `matrix`, and some points that they read, far from their `places`."""
+        from scipy.sparse import csr_array
+
+        assert self.geometry is not None
+        assert self.radius is not None
+        geometry, width, sizes = self.geometry, WIDTH * self.radius / 2, abs(csr_array(matrix))
+        entries, means = sizes.tocoo(), sizes.sum(axis=1) / np.maximum(np.diff(sizes.indptr), 1)
+        rows, points = entries.row, geometry.positions[entries.col]
+        counts = (entries.data >= _SLIGHT_SHARE * means[rows]) & (np.diff(sizes.indptr)[rows] > 1)
+        counts &= np.isfinite(points[:, 0] + places[rows, 0])
+        rows, points = rows[counts].astype(np.intp), points[counts]
+        is_far = geometry.distance(points, places[rows]) > width
+        rows, points = rows[is_far], points[is_far]
+        if not rows.size:
+            return rows, points
+        variables, each = np.unique(entries.col[counts][is_far], return_inverse=True)
+        cells = geometry.taken(variables).cells(width)[1][each]
+        firsts = np.unique(rows * len(variables) + cells, return_index=True)[1]
+        return rows[firsts], points[firsts]
+
+
+def shares(
+    geometry: Geometry,
+    points: Array,
+    centres: Array,
+    owners: Indices,
+    width: float,
+    wanted: Indices | slice = slice(None),
+) -> Sparse:
+    """`(centres, wanted points)`: weights that fall with the distance, and sum to 1 for a point."""
     from scipy.sparse import csr_array
 
-    placeless, whole = geometry.placeless, np.arange(len(geometry.positions))
-    placed, geometry = np.delete(whole, placeless), _placed(geometry)
-    centres, owners = geometry.cells(width)
-    away = geometry.distance(geometry.positions, centres[owners])
-    reach = max(width, 1.2 * away.max())
-    domains, variables, distances = _pairs(
-        geometry.search_among(geometry.positions), centres, reach
-    )
+    reach = max(width, 1.2 * geometry.distance(points, centres[owners]).max())
+    domains, rows, distances = _pairs(geometry.search_among(points[wanted]), centres, reach)
     weights = np.maximum(1 - distances / reach, 0.0)
-    weights /= np.bincount(variables, weights)[variables]
-    table = csr_array((weights, (domains, variables)), shape=(len(centres), len(owners)))
+    weights /= np.bincount(rows, weights)[rows]
+    table = csr_array((weights, (domains, rows)), shape=(len(centres), rows.max() + 1))
     table.eliminate_zeros()
+    return table
+
+
+def parts_of(centres: Array, table: Sparse, placed: Indices, placeless: Indices) -> Iterator[Part]:
+    """`table` has the `shares` of the variables that are `placed`."""
+    from scipy.sparse import csr_array
+
     counts = np.diff(table.indptr)
     # Domains of a like size go together, so that little is filled up.
     order = np.argsort(np.log2(np.maximum(counts, 1)).round(), kind="stable")
@@ -165,38 +245,12 @@ def _parts(geometry: Geometry, width: float) -> Iterator[Part]:
         entries = table[chosen].tocoo()
         nearby = Nearby.of(len(chosen), entries.row, placed[entries.col], entries.data)
         touched, places = np.unique(nearby.rows.ravel(), return_inverse=True)
-        shares = csr_array((nearby.weights.ravel(), (places, np.arange(len(places)))))
-        shares.eliminate_zeros()
-        yield Part(centres[chosen], nearby, touched, shares)
+        blend = csr_array((nearby.weights.ravel(), (places, np.arange(len(places)))))
+        blend.eliminate_zeros()
+        yield Part(centres[chosen], nearby, touched, blend)
     if placeless.size:
         nearby = Nearby(placeless[None], np.ones((1, len(placeless))))
         yield Part(np.full((1, centres.shape[1]), np.nan), nearby, placeless)
-
-
-def _placed(geometry: Geometry) -> Geometry:
-    return replace(geometry, positions=np.delete(geometry.positions, geometry.placeless, axis=0))
-
-
-def _footprints(
-    geometry: Geometry, places: Array, matrix: Array | Sparse, width: float
-) -> tuple[Indices, Array]:
-    """Rows of `matrix`, and points about `width` apart that they read, far from their `places`."""
-    from scipy.sparse import csr_array
-
-    sizes = abs(csr_array(matrix))
-    entries, means = sizes.tocoo(), sizes.sum(axis=1) / np.maximum(np.diff(sizes.indptr), 1)
-    rows, points = entries.row, geometry.positions[entries.col]
-    counts = (entries.data >= _SLIGHT_SHARE * means[rows]) & (np.diff(sizes.indptr)[rows] > 1)
-    counts &= np.isfinite(points[:, 0] + places[rows, 0])
-    rows, points = rows[counts].astype(np.intp), points[counts]
-    is_far = geometry.distance(points, places[rows]) > width
-    rows, points = rows[is_far], points[is_far]
-    if not rows.size:
-        return rows, points
-    variables, each = np.unique(entries.col[counts][is_far], return_inverse=True)
-    cells = replace(geometry, positions=geometry.positions[variables]).cells(width)[1][each]
-    firsts = np.unique(rows * len(variables) + cells, return_index=True)[1]
-    return rows[firsts], points[firsts]
 
 
 def _pairs(search: Search, centres: Array, reach: float) -> tuple[Indices, Indices, Array]:

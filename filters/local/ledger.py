@@ -6,14 +6,15 @@ account. Its spread may regain no more than it has lost, and its mean goes back 
 A variable that is plainly correlated with an observation is free of both limits.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from implicitda.filters.local.domains import Domains, Nearby
+from implicitda.filters.local.domains import Domains, Nearby, Part
+from implicitda.filters.local.gridded import GridDomains
 from implicitda.filters.saveable import saveable
-from implicitda.models.arrays import Array, Mask, unit_rows
+from implicitda.models.arrays import Array, Indices, Mask, unit_rows
 
 _MOST_TAKEN = 1e6
 # An account with so many times what is wanted limits nothing.
@@ -39,35 +40,36 @@ class Ledger(NamedTuple):
         increments: Array,
         earlier: Array,
         wanted: Array,
-        is_informed: Callable[[], Mask],
+        is_informed: Callable[[], Array],
     ) -> tuple[Array, Array, "Ledger"]:
         """The factors on the spread that may be had of those `wanted`, and the means' shifts.
 
         The analysis divided the spread by `ratios`, its own `earlier` inflation included.
         """
         taken, moved = self.taken * ratios / self.owed, self.moved + increments
-        is_free = taken < wanted * _AMPLE
-        is_free = is_informed() if is_free.any() else is_free
-        factors = np.where(is_free, wanted, np.minimum(wanted, taken))
+        free = is_informed() if (taken < wanted * _AMPLE).any() else 0.0
+        factors = free * wanted + (1 - free) * np.minimum(wanted, taken)
         left = np.clip(taken / factors, 1.0, _MOST_TAKEN)
         lost, still_lost = 1 - (taken * earlier * self.owed) ** -2.0, 1 - left**-2.0
         kept = np.sqrt(np.divide(still_lost, lost, out=np.ones(len(lost)), where=lost > still_lost))
-        shifts = np.where(is_free, 0.0, (kept - 1) * moved)
+        shifts = (1 - free) * (kept - 1) * moved
         return factors, shifts, Ledger(left, kept * moved)
 
 
 def beyond_chance(
-    members: Array, response: Array, domains: Domains, nearby: Sequence[Nearby | None]
-) -> Mask:
-    """Which variables of `members` `(N, m)` go with some row of `response` `(k, N)` near them.
+    members: Array, response: Array, domains: Domains, nearby: Iterable[Nearby | None]
+) -> Array:
+    """1 for each variable of `members` `(N, m)` that goes with a row of `response` near it, or 0.
 
     A run of variables that each go with the next, as in a smooth field, is judged as one. Or the
-    limits would leave steps in it, at which a model may blow up.
+    limits would leave steps in it, at which a model may blow up. On a grid, each field is judged as
+    one in each domain, and the verdicts fade into each other.
     """
     count, size = members.shape
 
-    def is_plain(correlations: Array, tries: int) -> Mask:
-        return 1 - correlations**2 < max((_FALSE_ALARMS / tries) ** (2 / max(count - 2, 1)), 1e-9)
+    def is_plain(correlations: Array, tries: Any) -> Mask:
+        limit = np.maximum((_FALSE_ALARMS / tries) ** (2 / max(count - 2, 1)), 1e-9)
+        return np.asarray(1 - correlations**2 < limit)
 
     variables, values = unit_rows((members - members.mean(axis=0)).T), unit_rows(response)
     found = np.zeros(size)
@@ -76,6 +78,21 @@ def beyond_chance(
         own = part.gathered(variables)
         blocks = np.array_split(own, 1 + own.shape[1] * seen.shape[1] // 4_000_000, axis=1)
         strongest = np.hstack([np.abs(each @ seen.mT).max(axis=2) for each in blocks])
-        part.add(is_plain(strongest, seen.shape[1]).astype(float), found)
+        if isinstance(domains, GridDomains) and near is not None:
+            tries = np.maximum(np.count_nonzero(near.weights, axis=1), 1)[:, None]
+            part.add(_by_field(is_plain(strongest, tries), part, domains.geometry.field), found)
+        else:
+            part.add(is_plain(strongest, seen.shape[1]).astype(float), found)
+    if isinstance(domains, GridDomains):
+        return found
     runs = np.append(0, np.cumsum(~is_plain(np.vecdot(variables[1:], variables[:-1]), 1)))
-    return np.asarray((np.bincount(runs, found > 0) >= _SHARE_OF_A_RUN * np.bincount(runs))[runs])
+    is_informed = np.bincount(runs, found > 0) >= _SHARE_OF_A_RUN * np.bincount(runs)
+    return np.asarray(is_informed[runs], float)
+
+
+def _by_field(is_plain: Mask, part: Part, fields: Indices) -> Array:
+    assert part.variables is not None
+    weights, own = part.variables.weights, fields[part.variables.rows]
+    groups = own + (own.max() + 1) * np.arange(len(own))[:, None]
+    plain, whole = (np.bincount(groups.ravel(), e.ravel()) for e in (weights * is_plain, weights))
+    return np.asarray((plain >= _SHARE_OF_A_RUN * whole)[groups], float)

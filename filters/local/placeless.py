@@ -5,7 +5,7 @@ variables differ are analysed first, by every observation, with the rest of the 
 correlated error. The local analysis then works across those directions, and given them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,10 +35,9 @@ class FirstStage:
     centre: Array
     root: Array
     pulls: list[Array]
-    rest: Residuals
 
     @classmethod
-    def of(cls, axes: Array, residuals: Residuals, nearby: Sequence[Nearby]) -> "FirstStage":
+    def of(cls, axes: Array, residuals: Residuals, nearby: Iterable[Nearby]) -> "FirstStage":
         """The likelihood is the product of the domains', in which each value counts once in all."""
         along = residuals.response @ axes.T
         across, rank = residuals.response - along @ axes, len(axes)
@@ -57,8 +56,14 @@ class FirstStage:
             pulls.append(best[..., rank + 1 :])
         values, vectors = np.linalg.eigh(information[:rank, :rank])
         centre = -vectors / values @ vectors.T @ information[:rank, rank]
-        rest = Residuals(residuals.misfit + along @ centre, across)
-        return cls(axes, centre, vectors / np.sqrt(values) @ vectors.T, pulls, rest)
+        return cls(axes, centre, vectors / np.sqrt(values) @ vectors.T, pulls)
+
+    def rest(self, residuals: Residuals) -> Residuals:
+        """What is left to the local analysis."""
+        along = residuals.response @ self.axes.T
+        return Residuals(
+            residuals.misfit + along @ self.centre, residuals.response - along @ self.axes
+        )
 
     def separated(self, fields: Array, domains: Domains) -> Array:
         """It leaves `fields` `(m, any, N)` as they are at `centre`, for the local analysis.

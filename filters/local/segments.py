@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import accumulate
 
 import numpy as np
 
 from implicitda.filters.saveable import saveable
-from implicitda.filters.window import Window
+from implicitda.filters.window import Window, observed_run
 from implicitda.models.arrays import Array, Indices
 from implicitda.models.model import Model
 from implicitda.models.parts import along
@@ -38,8 +39,8 @@ class Segment:
     @classmethod
     def drawn(
         cls, window: Window, members: Array, across: Array, rng: np.random.Generator
-    ) -> tuple["Segment", Array]:
-        """With the members at its end. Its noise has no mean, and none along the rows `across`."""
+    ) -> tuple["Segment", Array, Array]:
+        """With its `observed_run`. Its noise has no mean, and none along the rows `across`."""
         model, count = window.model, len(members)
         forcing, states = np.empty((window.length, *members.shape)), members
         for offset, index in enumerate(range(window.start, window.start + window.length)):
@@ -52,13 +53,15 @@ class Segment:
             if model.noise_depends_on_state:
                 states = model.advance(states, index) + forcing[offset]
         segment = cls.of(window, members, forcing)
-        return segment, states if model.noise_depends_on_state else segment.run(model)
+        if model.noise_depends_on_state and not model.sensor.scattered:
+            return segment, states, states
+        return segment, *observed_run(window, members, partial(segment.run, model))
 
-    def run(self, model: Model) -> Array:
-        """The members at its end. `model` may be that of a later window."""
+    def run(self, model: Model, members: Array, first: int, last: int) -> Array:
+        """From one offset to another. `model` may be that of a later window."""
         model = along(model, self.start, self.times, self.inputs)
-        steps = range(self.start, self.start + self.length)
-        return forced_run(model, self.members, steps, self.forcing if len(self.forcing) else None)
+        forcing = self.forcing[first:last] if len(self.forcing) else None
+        return forced_run(model, members, range(self.start + first, self.start + last), forcing)
 
     @property
     def width(self) -> int:

@@ -64,6 +64,8 @@ class Problem:
     ) -> "Problem":
         """If the members were made by the weights `ran`, their response is taken back to w."""
         response, misfit = residuals.response[None], residuals.misfit[None]
+        if nearby is not None and residuals.sums is not None:
+            return cls._of_sums(residuals.sums, response.shape[2], nearby, ran)
         if nearby is not None:
             response = response[0].take(nearby.rows, axis=0)
             response *= nearby.weights[..., None]
@@ -81,15 +83,35 @@ class Problem:
         if np.einsum("dii->d", gram).max() > _GRAM_LIMIT:
             left, values, axes = np.linalg.svd(response, full_matrices=False)
             return cls(values**2, axes, (misfit[:, None] @ left)[:, 0])
-        gains, vectors = np.linalg.eigh(gram)
-        is_seen = gains > 1e-14 * gains[:, -1:] + 1e-100
-        inverses = is_seen / np.sqrt(np.where(is_seen, gains, 1.0))
-        if is_wide:
-            axes, misfits = inverses[..., None] * (vectors.mT @ response), misfit[:, None] @ vectors
-            return cls(gains * is_seen, axes, misfits[:, 0] * is_seen)
-        return cls(
-            gains * is_seen, vectors.mT, (misfit[:, None] @ response @ vectors)[:, 0] * inverses
+        if not is_wide:
+            return cls._of_gram(gram, misfit[:, None] @ response)
+        gains, vectors, inverses = _spectrum(gram)
+        axes, misfits = inverses[..., None] * (vectors.mT @ response), misfit[:, None] @ vectors
+        return cls(gains, axes, misfits[:, 0] * (gains > 0))
+
+    @classmethod
+    def _of_gram(cls, gram: Array, pulls: Array) -> "Problem":
+        gains, vectors, inverses = _spectrum(gram)
+        return cls(gains, vectors.mT, (pulls @ vectors)[:, 0] * inverses)
+
+    @classmethod
+    def _of_sums(cls, sums: Array, size: int, nearby: Nearby, ran: Weights | None) -> "Problem":
+        from scipy.sparse import csr_array
+
+        count, most = nearby.rows.shape
+        entries = nearby.weights.ravel() ** 2, nearby.rows.ravel(), most * np.arange(count + 1)
+        tapers, places = (
+            csr_array(entries, shape=(count, len(sums))),
+            np.zeros((size + 1,) * 2, int),
         )
+        tapers.eliminate_zeros()
+        places[np.triu_indices(size + 1)] = np.arange(sums.shape[1])
+        both = (tapers @ sums).take(np.maximum(places, places.T), axis=1)
+        gram, pulls = both[:, :size, :size], both[:, size:, :size]
+        if ran is not None:
+            gram = ran.unspread(ran.unspread(gram).mT)
+            pulls = ran.unspread(pulls) - ran.centre[:, None] @ gram
+        return cls._of_gram(gram, pulls)
 
     @property
     def degrees(self) -> Array:
@@ -109,21 +131,32 @@ class Problem:
         return np.asarray(np.vecdot(step, step) / inflation + np.vecdot(self.gains, along**2))
 
 
+def _spectrum(gram: Array) -> tuple[Array, Array, Array]:
+    """The eigenvalues, the vectors, and the values' inverse roots; zero where they are rounding."""
+    gains, vectors = np.linalg.eigh(gram)
+    is_seen = gains > 1e-14 * gains[:, -1:] + 1e-100
+    return gains * is_seen, vectors, is_seen / np.sqrt(np.where(is_seen, gains, 1.0))
+
+
 @dataclass(frozen=True, eq=False)
 class Residuals:
     """The members' whitened residuals: their mean `(k,)`, and anomalies `(k, N)` over √(N - 1).
 
-    Both are zero for a value that is missing.
+    Both are zero for a value that is missing. Where a row stands for a pool of values, `sums` has
+    the upper triangle of the Gram matrix of their anomalies and means, side by side.
     """
 
     misfit: Array
     response: Array
+    sums: Array | None = None
 
     @classmethod
     def of(cls, residuals: Array, present: np.ndarray) -> "Residuals":
         """From `(N, present)`."""
         found = cls(np.zeros(len(present)), np.zeros((len(present), len(residuals))))
         rows = slice(None) if present.all() else present
-        found.misfit[rows] = mean = residuals.mean(axis=0)
-        found.response[rows] = ((residuals - mean) / np.sqrt(len(residuals) - 1)).T
+        found.misfit[rows] = residuals.mean(axis=0)
+        found.response[rows] = residuals.T
+        found.response[:] -= found.misfit[:, None]
+        found.response[:] /= np.sqrt(len(residuals) - 1)
         return found

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from implicitda.filters.belief import Belief, Link
-from implicitda.filters.local.domains import Domains
+from implicitda.filters.local.gridded import ENDLESS, Reach, domains_of
 from implicitda.filters.saveable import saveable
 from implicitda.models.arrays import Array
 from implicitda.models.geometry import Geometry
@@ -31,24 +31,28 @@ class LocalRegression:
     later: Array
     rotation: Array
     radius: float
+    vertical_radius: float | None = None
 
     @classmethod
     def of(cls, link: Link, after: Belief) -> "LocalRegression":
         assert link.rotation is not None
         assert link.radius is not None
-        return cls(link.earlier.centres, after.centres - after.mean, link.rotation, link.radius)
+        members = link.earlier.centres, after.centres - after.mean
+        return cls(*members, link.rotation, link.radius, link.vertical_radius)
 
     def back(self, later: Belief, geometry: Geometry | None) -> Belief:
         assert geometry is not None
         count, size = self.later.shape
-        domains, scale = Domains.of(size, geometry, self.radius), np.linalg.norm(self.later, axis=0)
+        reach = Reach(self.radius, self.vertical_radius or ENDLESS)
+        domains, scale = domains_of(size, geometry, (reach,)), np.linalg.norm(self.later, axis=0)
         both = (
             np.stack([self.later, later.centres - self.later]).transpose(2, 0, 1) @ self.rotation.T
         )
         both /= np.where(scale > 0, scale, np.inf)[:, None, None]
         result = self.earlier.T.copy()
         anomalies = result - result.mean(axis=1, keepdims=True)
-        for part, nearby in zip(domains.parts, domains.near(geometry.positions), strict=True):
+        near_each = domains.near(domains.placed(geometry.positions))
+        for part, nearby in zip(domains.parts, near_each, strict=True):
             weights = np.empty((len(nearby.rows), count, count))
             for chosen in np.array_split(np.arange(len(weights)), 1 + nearby.rows.size // 50_000):
                 near = both[nearby.rows[chosen]] * nearby.weights[chosen, :, None, None]

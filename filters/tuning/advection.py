@@ -13,6 +13,7 @@ from implicitda.filters.local.domains import Domains, Nearby
 from implicitda.filters.saveable import saveable
 from implicitda.filters.tuning.part import Part, Share
 from implicitda.models.arrays import Array, unit_rows
+from implicitda.models.geometry import Geometry
 
 
 @saveable
@@ -51,7 +52,7 @@ class Advection(Part):
     ) -> Travel:
         """From the first part's domains. `start` is `(m, N)`, and `response` `(k, N)`."""
         geometry, variables = domains.geometry, domains.parts[0].variables
-        if geometry is None or variables is None or geometry.own_distance:
+        if type(geometry) is not Geometry or variables is None or geometry.own_distance:
             return travel
         central = variables.rows[np.arange(len(variables.rows)), variables.weights.argmax(axis=1)]
         first, second = unit_rows(start[central]), unit_rows(response[nearby.rows])

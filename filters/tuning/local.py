@@ -1,11 +1,11 @@
 """The parts of a local ensemble filter: its localisation, its inflation and its trust region."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
-from implicitda.filters.base import Positive
+from implicitda.filters.base import Positive, or_auto
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.local.domains import WIDTH
 from implicitda.filters.local.weights import Problem
@@ -15,6 +15,8 @@ from implicitda.models.arrays import Array
 _GRID_POINTS, _FIRST_LOGARITHM = 31, 0.004
 _HALVINGS = 60
 
+Radius = Annotated[Positive | Literal["auto"] | None, or_auto("a positive number")]
+
 
 class Localisation(Part):
     """Domain localisation by the Gaspari-Cohn taper of half-width `radius`; None is global.
@@ -22,7 +24,7 @@ class Localisation(Part):
     Variables share one analysis over a `width`, in radii.
     """
 
-    radius: Positive | None = None
+    radius: Radius = None
     width: Annotated[float, Field(gt=0, le=2)] = WIDTH
 
 

@@ -1,8 +1,9 @@
 """From `Model`'s keywords about observations to a `Sensor`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,9 @@ def as_sensor(
     )
     if given["observation_log_density"] is not None:
         return _with_own_density(given, probe, scale, typical, timeline)
+    is_absent = given["observation"] is given["observation_indices"] is None
+    if is_absent and given["grid"] is not None:
+        return _for_points(given, probe, scale, typical)
     require(
         (given["observation"] is None) != (given["observation_indices"] is None),
         "give one of observation, observation_indices and observation_log_density",
@@ -81,6 +85,22 @@ def as_sensor(
     )
     sensor.whitening(start)
     return sensor
+
+
+def _for_points(
+    given: dict[str, Any], probe: Array, scale: Array, typical: Callable[[], Array]
+) -> Sensor:
+    for name in ("offset", "size", "period", "positions", "jacobian"):
+        require(given[f"observation_{name}"] is None, f"observation_{name} needs an observation")
+    variance = given["observation_covariance"]
+    require(
+        variance is None or (isinstance(variance, Real) and 0 < float(variance) < np.inf),
+        "with no observation, observation_covariance must be one positive number: the variance "
+        "of the points that state no error",
+    )
+    nothing = LinearObservation(np.zeros((1, 0)), np.zeros(1))
+    blind = Sensor(1, Differences(nothing, scale, typical), nothing, np.ones(1))
+    return replace(blind, distribution=_distribution(given)).of_points(1, probe.shape[1])
 
 
 def _observation(

@@ -10,10 +10,16 @@ import numpy as np
 
 from implicitda.models.arrays import Array, deviations, squares, times
 from implicitda.models.observing.whitening import LinearObservation, Whitening
-from implicitda.models.stepping.timeline import Moment
+from implicitda.models.records import changed
+from implicitda.models.stepping.functions import Asking, Batched
+from implicitda.models.stepping.timeline import Moment, Timeline
 
 if TYPE_CHECKING:
     from implicitda.models.observing.sensor import Sensor
+
+
+def _unchanged(values: Array, time: float) -> Array:
+    return values
 
 
 class Likelihood:
@@ -52,6 +58,11 @@ class Likelihood:
     def as_gaussian(self, members: Array) -> "Likelihood":
         """The Gaussian errors under which a Kalman update of `members` is most nearly right."""
         return self
+
+    def of_values(self) -> "Likelihood":
+        """The same, as a function of the exact values `(n, k)` in place of the states."""
+        sensor = changed(self._sensor, observe=Batched(Asking(_unchanged), Timeline(1.0)))
+        return changed(self, _sensor=sensor, _whiten=changed(self._whiten, operator=None))
 
     def calibrated(self) -> "Likelihood":
         """With the same slope, and a curvature that is on average the Fisher information."""

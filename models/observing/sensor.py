@@ -1,6 +1,6 @@
 """What is observed, and how well: `z = h(x, t) + error`, or any density of z given x."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,11 +11,14 @@ from implicitda.models.errors import InputError, require
 from implicitda.models.observing.density import LogDensity, OwnDensity
 from implicitda.models.observing.distributions import Distribution, Poisson
 from implicitda.models.observing.likelihood import Likelihood
+from implicitda.models.observing.scattered import Scattered
 from implicitda.models.observing.whitening import LinearObservation, Whitening
 from implicitda.models.stepping.differences import Differences
 from implicitda.models.stepping.functions import Asking, Batched
-from implicitda.models.stepping.timeline import Moment
+from implicitda.models.stepping.timeline import Moment, Timeline
 from implicitda.models.uncertainty.factoring import as_compact_covariance
+
+NO_OBSERVATION = "this model has no observation; give the data as Points, or give Model one"
 
 _CACHED_PATTERNS = 32
 _CACHED_VALUES = 200_000
@@ -28,6 +31,9 @@ class Sensor:
     Errors are Gaussian unless there is a `distribution`. A `density` stands in for all else. With
     `is_ragged`, `observe` may return fewer values at some times. `error_scales` multiply the
     deviations of all errors.
+
+    One that `takes_points` sees nothing itself, and has a component for each kind of observation.
+    Each window then has a sensor of its own, for its `scattered` observations.
     """
 
     size: int
@@ -41,6 +47,8 @@ class Sensor:
     is_ragged: bool = False
     positions: Array | Asking | None = None
     error_scales: Array | None = None
+    takes_points: bool = False
+    scattered: Scattered | None = None
     _whitenings: dict[bytes, Whitening] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -68,6 +76,7 @@ class Sensor:
         present = values == values
         if not np.count_nonzero(present):
             return Likelihood(self._blind, values, moment, self._blind.whitening(moment, present))
+        require(not self.takes_points, NO_OBSERVATION)
         if errors is not None:
             require(
                 self.density is None and not isinstance(self.distribution, Poisson),
@@ -83,6 +92,24 @@ class Sensor:
         """For a time with no data, at which the user's functions are not called."""
         nothing = LinearObservation(np.zeros((self.size, 0)), np.zeros(self.size))
         return Sensor(self.size, self.differences, nothing, np.ones(self.size))
+
+    def of_points(self, size: int, variables: int) -> "Sensor":
+        """For so many kinds of them, with the same distribution of errors."""
+        from scipy.sparse import csr_array
+
+        nothing = LinearObservation(csr_array((size, variables)), np.zeros(size))
+        found = Sensor(size, self.differences, nothing, np.ones(size), takes_points=True)
+        return replace(found, distribution=self.distribution)
+
+    def of_window(self, scattered: Scattered) -> "Sensor":
+        size = len(scattered.kind)
+        observe: LinearObservation | Batched = Batched(Asking(scattered), Timeline(1.0))
+        if not scattered.operated:
+            observe = LinearObservation(scattered.matrix, np.zeros(size))
+        found = Sensor(size, replace(self.differences, function=observe), observe, np.ones(size))
+        return replace(
+            found, distribution=self.distribution, positions=scattered.places, scattered=scattered
+        )
 
     def exact(self, states: Array, moment: Moment) -> Array:
         """`h(x, t)`."""

@@ -210,6 +210,11 @@ def _cells(
                 "a twin cannot draw data from observation_log_density; use a built-in "
                 "observation_distribution, or assimilate data of your own",
             )
+            require(
+                not world.model.sensor.takes_points,
+                "a twin draws its data from the model's observation, and this one has none; give "
+                "it one, such as observation_indices",
+            )
             names = [*model.field_slices, *(prior.names if (prior := parameters_of(model)) else ())]
             fields = fields or names
             require(fields == names, "a sweep must not change the field names, or the parameters'")

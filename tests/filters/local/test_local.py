@@ -7,8 +7,8 @@ from reference import SEED, assert_few_lost, assert_unbiased, joint_gaussian, se
 from scipy.linalg import sqrtm
 
 from implicitda.filters import LETKF, Belief, ImplicitEnsemble, Stream
-from implicitda.filters.local.domains import gaspari_cohn
 from implicitda.models import InputError, Model, lorenz63, lorenz96
+from implicitda.models.uncertainty.tapering import gaspari_cohn
 from implicitda.pipeline.config.source import read_config
 from implicitda.pipeline.twins.study import load_study
 

@@ -1,0 +1,78 @@
+"""How far each kind of observation reaches, from a local filter's options."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict
+
+from implicitda.filters.base import Positive
+from implicitda.filters.local.gridded import ENDLESS, Reach
+from implicitda.models.arrays import Indices
+from implicitda.models.errors import require, unknown
+from implicitda.models.grid_geometry import GridGeometry
+from implicitda.models.model import Model
+from implicitda.models.observing.scattered import Kinds
+from implicitda.models.observing.whitening import LinearObservation
+
+
+def _listed(given: Any) -> Any:
+    return [given] if isinstance(given, str) else given
+
+
+class KindOptions(BaseModel):
+    """What is left out is as for the rest. With a `vertical_radius` of False there is none."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    radius: Positive | None = None
+    vertical_radius: Literal[False] | Positive | None = None
+    changes: Annotated[tuple[str, ...], BeforeValidator(_listed)] | None = None
+
+
+def known_keys(given: Any) -> Any:
+    for name, table in given.items() if isinstance(given, Mapping) else ():
+        for key in table if isinstance(table, Mapping) else ():
+            if key not in KindOptions.model_fields:
+                raise ValueError(f"{name}: {unknown('key', key, KindOptions.model_fields)}")
+        if isinstance(table, Mapping) and table.get("changes") in ([], ()):
+            raise ValueError(f"{name} would change nothing; have Points evaluate it instead")
+    return given
+
+
+def reaches(
+    usual: Reach, options: Mapping[str, KindOptions] | None, model: Model
+) -> tuple[tuple[Reach, ...], Indices | int]:
+    """The `usual` one and those of the `options`, and the number of each observed value's."""
+    if not options:
+        return (usual,), 0
+    found = [usual]
+    for each in options.values():
+        vertical = ENDLESS if each.vertical_radius is False else each.vertical_radius
+        found.append(Reach(each.radius or usual.radius, vertical or usual[1], each.changes))
+    (kinds, kind), numbers = _kinds_of(model), {name: i for i, name in enumerate(options, 1)}
+    pairs = zip(kinds.names, kinds.variables, strict=True)
+    return tuple(found), np.array([numbers.get(k, numbers.get(v, 0)) for k, v in pairs])[kind]
+
+
+def _kinds_of(model: Model) -> tuple[Kinds, Indices]:
+    """A row of a matrix is of the kind of the field that it sees."""
+    if scattered := model.sensor.scattered:
+        return scattered.kinds, scattered.kind
+    geometry, observe = model.geometry, model.sensor.observe
+    assert isinstance(geometry, GridGeometry)
+    assert isinstance(observe, LinearObservation)
+    return Kinds(geometry.names, geometry.names), geometry.field[observe.strongest]
+
+
+def check_kinds(options: Mapping[str, KindOptions], model: Model, kinds: Kinds | None) -> None:
+    """`kinds` are those of the points, once they are known."""
+    geometry = model.geometry
+    assert isinstance(geometry, GridGeometry)
+    require(model.sensor.is_linear, "kinds needs Points, or an observation that is a matrix")
+    names = list(dict.fromkeys([*geometry.names, *(kinds.names if kinds else ())]))
+    for name, each in options.items():
+        is_open = kinds is None and model.sensor.takes_points
+        require(is_open or name in names, f"kinds: {unknown('kind', name, names)}")
+        for field in each.changes or ():
+            require(field in geometry.names, f"changes: {unknown('field', field, geometry.names)}")
