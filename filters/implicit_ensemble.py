@@ -35,6 +35,7 @@ from implicitda.models.model import Model
 
 # A run has blown up if it is this many times the size of the forecast.
 _BLOWN_UP = 3.0
+_FOR_THE_LAG = 2**0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +122,11 @@ class ImplicitEnsemble(LocalEnsemble):
         inflations = [each.inflation for each in iterates]
         centres, state = [each.best.centre for each in iterates], state._replace(segments=kept)
         return Outcome(fields[:, :width].copy(), inflations, centres, state, count)
+
+    @property
+    def _widening(self) -> float:
+        """Its data correct an earlier state, of which they speak from further away."""
+        return float(super()._widening * _FOR_THE_LAG)
 
     def _upstream(
         self, prediction: Prediction, segments: Sequence[Segment], prior: "_Fields"

@@ -33,7 +33,7 @@ def run_series(
         watcher.say(note)
     # These are slower to import than a config is to check.
     from implicitda.pipeline.assimilation.job import assimilate_file
-    from implicitda.pipeline.assimilation.outcome import headline
+    from implicitda.pipeline.assimilation.outcome import headline, summed_up
     from implicitda.pipeline.publish import publish
 
     @contextmanager
@@ -53,7 +53,8 @@ def run_series(
         )
     if resumed := result.attrs["resumed_rows"]:
         watcher.say(f"Went on from row {resumed:,}, where {out} had stopped.")
-    for sentence in [headline(result), *result.attrs.get("learnt", [])]:
+    for sentence in [headline(result), *summed_up(result)]:
         watcher.say(sentence)
     checks = f"; check the fit in {Path(out) / 'report.html'}" * report
-    watcher.say(f"Results: {Path(out) / 'estimate.csv'}{checks}")
+    main = "estimate.csv" if "mean" in result else "results.nc"
+    watcher.say(f"Results: {Path(out) / main}{checks}")

@@ -91,7 +91,7 @@ class GridGeometry(Geometry):
         if not self.is_sphere:
             return np.transpose(sums / np.bincount(groups))
         x, y, z = sums
-        return np.column_stack(np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+        return np.asarray(np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).T)
 
     def as_positions(self, name: str, value: Any) -> Array:
         """One with no level is at all levels."""

@@ -12,7 +12,6 @@ import numpy as np
 
 from implicitda.models.arrays import MOST_DENSE_NUMBERS, Array
 from implicitda.models.external.command import Command
-from implicitda.models.grid_geometry import GridGeometry
 from implicitda.models.model import Model
 from implicitda.models.observing.sensor import Sensor
 from implicitda.models.records import changed
@@ -25,7 +24,6 @@ from implicitda.models.uncertainty.noise import Constant
 from implicitda.models.uncertainty.parameters import Parameters
 from implicitda.models.uncertainty.prior import Gaussian, Samples
 from implicitda.models.uncertainty.rows import DenseRows
-from implicitda.models.uncertainty.tapering import Separations
 
 
 def fused_steps(model: Model) -> Fused | None:
@@ -104,23 +102,6 @@ def observed_positions(model: Model, index: int) -> Array:
     return model.geometry.as_positions(name, places.at(moment)(moment.time))
 
 
-def separations_of(model: Model) -> Separations:
-    """Pairs of its own variables, each within one field and one level."""
-    geometry = model.geometry
-    assert geometry is not None
-
-    def sampled() -> Separations:
-        layers = np.arange(len(model.fields)).repeat([each.size for each in model.fields])
-        if isinstance(geometry, GridGeometry):
-            layers = geometry.layers
-        return Separations.of(
-            geometry, np.where(np.arange(model.size) < own_size(model), layers, -1)
-        )
-
-    found: Separations = geometry.remembered("separations", sampled)
-    return found
-
-
 def ordered_members(model: Model, rng: np.random.Generator, count: int) -> Array:
     """Draws from the prior. An ensemble that was given as the prior keeps its order."""
     if isinstance(model.prior, Samples) and len(model.prior.states) == count:
@@ -140,6 +121,10 @@ def bounds_of(model: Model) -> Bounds | None:
 def grid_of(model: Model) -> Any:
     """A `pipeline.Grid`, or None."""
     return model._given.get("grid")
+
+
+def given_step(model: Model) -> object:
+    return model._given["step"]
 
 
 def stated_variance(model: Model) -> float | None:

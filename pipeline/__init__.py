@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from implicitda.pipeline.assimilation.saving import load_stream, save_stream
     from implicitda.pipeline.fitting.call import fit
     from implicitda.pipeline.fitting.summary import FitWarning
+    from implicitda.pipeline.grids.grid import Grid
+    from implicitda.pipeline.grids.snapshots import snapshots
+    from implicitda.pipeline.points.points import Points
     from implicitda.pipeline.store.folder import RunError
     from implicitda.pipeline.store.opening import open_results
 
@@ -26,14 +29,17 @@ __all__ = [
     "ApproximationWarning",
     "CollapseWarning",
     "FitWarning",
+    "Grid",
     "InconsistencyWarning",
     "LostParticlesWarning",
+    "Points",
     "RunError",
     "assimilate",
     "fit",
     "load_stream",
     "open_results",
     "save_stream",
+    "snapshots",
 ]
 
 _MODULES = {
@@ -41,14 +47,17 @@ _MODULES = {
     "ApproximationWarning": "assimilation.diagnosis",
     "CollapseWarning": "assimilation.diagnosis",
     "FitWarning": "fitting.summary",
+    "Grid": "grids.grid",
     "InconsistencyWarning": "assimilation.diagnosis",
     "LostParticlesWarning": "assimilation.diagnosis",
+    "Points": "points.points",
     "RunError": "store.folder",
     "assimilate": "assimilation.call",
     "fit": "fitting.call",
     "load_stream": "assimilation.saving",
     "open_results": "store.opening",
     "save_stream": "assimilation.saving",
+    "snapshots": "grids.snapshots",
 }
 
 

@@ -73,6 +73,11 @@ def _alarms(statistics: Array, degrees: Array, ratio: float) -> Iterator[tuple[i
             yield first, last
 
 
+def wild_limit(count: int) -> float:
+    """In standard deviations: chance takes none of so many values further."""
+    return max(_WILD_DEVIATIONS, float(np.sqrt(2 * np.log(max(count, 1) / _FALSE_ALARMS))))
+
+
 def wild_values(standardised: Array, sustained: Sequence[Episode]) -> tuple[Indices, Indices]:
     """The rows and components of single values that chance does not explain.
 
@@ -81,8 +86,7 @@ def wild_values(standardised: Array, sustained: Sequence[Episode]) -> tuple[Indi
     """
     rows = np.flatnonzero(np.isfinite(standardised).any(axis=1))
     sizes = np.abs(standardised[rows])
-    count = max(int(np.isfinite(sizes).sum()), 1)
-    limit = max(_WILD_DEVIATIONS, np.sqrt(2 * np.log(count / _FALSE_ALARMS)))
+    limit = wild_limit(int(np.isfinite(sizes).sum()))
     components, worst = np.nan_to_num(sizes).argmax(axis=1), np.nanmax(sizes, axis=1, initial=0)
     is_wild = worst > limit
     is_named = is_wild.copy()

@@ -28,7 +28,7 @@ def publish(
     outcome, out = kind_of(folder).outcome(folder, locked), out or folder
     write_csv(out.path / outcome.name, outcome.summary)
     for name, content in outcome.files.items():
-        write_file(out.path / name, content)
+        content(out.path / name) if callable(content) else write_file(out.path / name, content)
     if not report:
         return Published(outcome, None, out.path / outcome.name)
     # matplotlib is slow to import, and only needed from here on.

@@ -98,6 +98,7 @@ class Kalman(Learning, Linearising):
 def at_once(filter: Filter, model: Model, observed: Observed, smooth: bool) -> BlockedKalman | None:
     """A whole series' estimates by a quicker way than `update`, if there is one."""
     is_exact = type(filter) is Kalman and filter.inflation in (1, "auto") and not filter.diffuse
+    is_exact &= not model.sensor.takes_points
     return (
         blocked_kalman(model, observed, smooth)
         if is_exact and filter.outlier_threshold is None and filter._is_plain(model)

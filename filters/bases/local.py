@@ -11,7 +11,14 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from implicitda.filters.base import Positive, Whole
 from implicitda.filters.bases.prediction import LocalState, Outcome, Prediction
-from implicitda.filters.bases.reaches import KindOptions, check_kinds, known_keys, reaches
+from implicitda.filters.bases.probing import Probing
+from implicitda.filters.bases.reaches import (
+    KindOptions,
+    check_kinds,
+    known_keys,
+    reach_of_each,
+    reaches,
+)
 from implicitda.filters.bases.self_tuning import Edition, Inflation
 from implicitda.filters.belief import Belief, Estimate, Innovation, Link
 from implicitda.filters.innovations.forecast import Forecast
@@ -24,15 +31,15 @@ from implicitda.filters.numerics.linearity import is_affine
 from implicitda.filters.numerics.members import random_rotation, rotated, sound_rows, turned
 from implicitda.filters.tuning.local import FiniteSize, Localisation, Radius, Relaxation
 from implicitda.filters.tuning.part import Choice, chosen
-from implicitda.filters.tuning.radius import followed
+from implicitda.filters.tuning.radius import Ladder
 from implicitda.filters.window import Window, observed_run, of_seen
-from implicitda.models.arrays import Array
+from implicitda.models.arrays import Array, Indices
 from implicitda.models.errors import require
 from implicitda.models.grid_geometry import GridGeometry
 from implicitda.models.model import Model
 from implicitda.models.observing.scattered import Kinds
 from implicitda.models.observing.whitening import LinearObservation
-from implicitda.models.parts import ordered_members, parameters_of
+from implicitda.models.parts import observed_positions, ordered_members, own_size, parameters_of
 
 # Of a variable's size: a change below this is rounding, so the analysis did not reach it.
 _ROUNDING = 1e-11
@@ -125,7 +132,7 @@ class LocalEnsemble(Learning):
             inflation=float(np.sqrt(inflations).mean() * factor),
         )
         is_at_limit = finite_size is not None and inflations.max() >= 0.99 * finite_size.largest
-        return [replace(estimate, restarted=bool(is_at_limit), learnt=_learnt(state))]
+        return [replace(estimate, restarted=bool(is_at_limit), learnt=self._learnt(state))]
 
     def _predicted(
         self, window: Window, belief: Belief, rng: np.random.Generator
@@ -148,10 +155,11 @@ class LocalEnsemble(Learning):
         is_placed = self.edition > 1 and self._radius
         turned = likelihood.in_place if is_placed else np.asarray
         matrix = sensor.observe.matrix if isinstance(sensor.observe, LinearObservation) else None
-        if self._radius == "auto":
-            state = state._replace(correlations=followed(state.correlations, model, members))
-        radius, vertical = self._radius_in(state), self.vertical_radius or ENDLESS
-        own, reach = reaches(Reach(radius, vertical), self.kinds, model) if radius else ((), 0)
+        found = Residuals.of(turned(residuals), likelihood.present)
+        reach = reach_of_each(self.kinds, model)
+        if self._radius == "auto" and window.observed:
+            state = state._replace(ladder=self._followed(state, window, members, found, reach))
+        own = self._reaches(radius) if (radius := self._radius_in(state)) else ()
         prediction = Prediction(
             window,
             domains_of(model.size, model.geometry, own, self._parts.localisation.width),
@@ -159,7 +167,7 @@ class LocalEnsemble(Learning):
             members,
             lambda others: turned(likelihood.ensemble_residuals(others)),
             matrix if is_placed else None,
-            Residuals.of(turned(residuals), likelihood.present),
+            found,
             state,
             reach,
         )
@@ -171,7 +179,36 @@ class LocalEnsemble(Learning):
     def _radius_in(self, state: LocalState) -> float | None:
         if self._radius != "auto":
             return self._radius
-        return state.correlations.radius if state.correlations else None
+        return state.ladder.radius * self._widening if state.ladder else ENDLESS
+
+    @property
+    def _widening(self) -> float:
+        return self._parts.localisation.widening
+
+    def _reaches(self, radius: float) -> tuple[Reach, ...]:
+        return reaches(Reach(radius, self.vertical_radius or ENDLESS), self.kinds)
+
+    def _followed(
+        self,
+        state: LocalState,
+        window: Window,
+        members: Array,
+        found: Residuals,
+        reach: Indices | int,
+    ) -> Ladder:
+        model, [rows] = window.model, window.likelihoods[0].present.nonzero()
+        assert model.geometry is not None
+        places = observed_positions(model, window.start + window.length)
+        rows, sizes = rows[rows < len(places)], [each.size for each in model.fields]
+        reach = reach if isinstance(reach, int) else reach[rows]
+        probing = Probing(model.geometry, places[rows], found.response[rows], reach, self._reaches)
+        fields = np.arange(len(sizes)).repeat(sizes)[: own_size(model)]
+        return probing.followed(state.ladder, members, fields)
+
+    def _learnt(self, state: LocalState) -> dict[str, Array]:
+        if self._radius != "auto":
+            return {}
+        return {"radius": np.array(self._radius_in(state) if state.ladder else np.nan)}
 
     def _with_members(self, belief: Belief, change: Callable[[Array], Array]) -> Belief:
         if isinstance(state := belief.carried, LocalState):
@@ -258,7 +295,7 @@ class LocalEnsemble(Learning):
             innovations=innovations,
             links=self._links(prediction, belief, fields),
         )
-        return [replace(estimate, learnt=_learnt(prediction.state))]
+        return [replace(estimate, learnt=self._learnt(prediction.state))]
 
     def _state(self, window: Window, belief: Belief) -> LocalState:
         state, relaxation = belief.carried, self._parts.relaxation
@@ -329,10 +366,6 @@ class LocalEnsemble(Learning):
             return [link]
         still = np.eye(self.particles)
         return [replace(link, radius=radius, rotation=still, vertical_radius=self.vertical_radius)]
-
-
-def _learnt(state: LocalState) -> dict[str, Array]:
-    return {"radius": np.array(state.correlations.radius)} if state.correlations else {}
 
 
 def _moved(seen: Array | None, centres: Array) -> Array:

@@ -15,7 +15,7 @@ from implicitda.filters.local.segments import Segment
 from implicitda.filters.local.weights import Residuals
 from implicitda.filters.saveable import saveable
 from implicitda.filters.tuning.advection import Travel
-from implicitda.filters.tuning.radius import Correlations
+from implicitda.filters.tuning.radius import Ladder
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices, Sparse
 from implicitda.models.errors import require
@@ -31,7 +31,7 @@ class LocalState(NamedTuple):
     travel: Travel = Travel()
     segments: tuple[Segment, ...] = ()
     ledger: Ledger = Ledger()
-    correlations: Correlations | None = None
+    ladder: Ladder | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +111,7 @@ class Prediction:
             "give one for each value",
         )
         is_whole = len(places) == len(present)
-        if isinstance(self.domains, GridDomains):
-            places = self.domains.placed(places, self.reach if is_whole else 0)
+        places = self.domains.placed(places, self.reach if is_whole else 0)
         return self.domains.near(places, shift, self.matrix if is_whole else None)
 
 

@@ -40,19 +40,22 @@ def known_keys(given: Any) -> Any:
     return given
 
 
-def reaches(
-    usual: Reach, options: Mapping[str, KindOptions] | None, model: Model
-) -> tuple[tuple[Reach, ...], Indices | int]:
-    """The `usual` one and those of the `options`, and the number of each observed value's."""
-    if not options:
-        return (usual,), 0
+def reaches(usual: Reach, options: Mapping[str, KindOptions] | None) -> tuple[Reach, ...]:
+    """The `usual` one, and those of the `options`."""
     found = [usual]
-    for each in options.values():
+    for each in options.values() if options else ():
         vertical = ENDLESS if each.vertical_radius is False else each.vertical_radius
         found.append(Reach(each.radius or usual.radius, vertical or usual[1], each.changes))
+    return tuple(found)
+
+
+def reach_of_each(options: Mapping[str, KindOptions] | None, model: Model) -> Indices | int:
+    """For each observed value, the number of its own among those. A variable names its kinds."""
+    if not options:
+        return 0
     (kinds, kind), numbers = _kinds_of(model), {name: i for i, name in enumerate(options, 1)}
     pairs = zip(kinds.names, kinds.variables, strict=True)
-    return tuple(found), np.array([numbers.get(k, numbers.get(v, 0)) for k, v in pairs])[kind]
+    return np.array([numbers.get(name, numbers.get(seen, 0)) for name, seen in pairs])[kind]
 
 
 def _kinds_of(model: Model) -> tuple[Kinds, Indices]:

@@ -124,7 +124,7 @@ class Domains:
         domains: Domains = geometry.remembered((radius, width), built)
         return domains
 
-    def placed(self, places: Array) -> Array:
+    def placed(self, places: Array, reach: Indices | int = 0) -> Array:
         """In the form that `near` takes."""
         return places
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from implicitda.filters.local.domains import WIDTH, Domains, Tapers, parts_of, shares
+from implicitda.filters.local.domains import WIDTH, Domains, Part, Tapers, parts_of, shares
 from implicitda.models.arrays import Array, Indices, Mask, Sparse
 from implicitda.models.geometry import Geometry
 from implicitda.models.grid_geometry import GridGeometry, along_the_surface, embedded
@@ -47,14 +47,13 @@ class GridDomains(Domains):
         from scipy.sparse import csr_array
 
         placed = np.flatnonzero(np.isfinite(geometry.positions[:, 0]))
-        names = [[name in (e.changes or [name]) for e in reaches] for name in geometry.names]
-        opened, groups = np.unique(names, axis=0, return_inverse=True)
+        opened, groups = _groups(geometry, reaches)
         radius, vertical = np.min([each[:2] for each in reaches], axis=0)
         places, across = _of_columns(geometry, placed, width * radius)
         levels, upwards = _of_levels(geometry, placed, width * vertical)
         # Each variable's share of a domain is the product of its column's and its level's.
         rows, first, second = _crossed(across, upwards)
-        group = groups.ravel()[geometry.field[placed] % len(names)][rows]
+        group = groups[placed][rows]
         sizes = len(places), len(levels), len(opened)
         codes = np.ravel_multi_index((across.indices[first], upwards.indices[second], group), sizes)
         codes, domains = np.unique(codes, return_inverse=True)
@@ -120,6 +119,25 @@ def domains_of(
     build = partial(GridDomains.of_grid, geometry, reaches, width)
     found: Domains = geometry.remembered((reaches, width), build)
     return found
+
+
+def probes(geometry: Geometry, reaches: tuple[Reach, ...], at_once: int) -> Domains:
+    """One at each variable, only to find what is near."""
+    size, radius = len(centres := geometry.positions), reaches[0].radius
+    if isinstance(geometry, GridGeometry):
+        opened, groups = _groups(geometry, reaches)
+        centres = np.column_stack([centres[:, :2], geometry.levels[geometry.level], groups])
+    parts = [Part(centres[first : first + at_once]) for first in range(0, size, at_once)]
+    if isinstance(geometry, GridGeometry):
+        return GridDomains(size, parts, radius, geometry=geometry, reaches=reaches, opened=opened)
+    return Domains(size, parts, radius, geometry)
+
+
+def _groups(geometry: GridGeometry, reaches: tuple[Reach, ...]) -> tuple[Mask, Indices]:
+    """Of fields that the same `reaches` change: which those are, and each variable's group."""
+    names = [[name in (e.changes or [name]) for e in reaches] for name in geometry.names]
+    opened, groups = np.unique(names, axis=0, return_inverse=True)
+    return opened, groups.ravel()[geometry.field % len(names)]
 
 
 def _of_columns(geometry: GridGeometry, placed: Indices, width: float) -> tuple[Array, Sparse]:

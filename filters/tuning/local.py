@@ -21,11 +21,13 @@ Radius = Annotated[Positive | Literal["auto"] | None, or_auto("a positive number
 class Localisation(Part):
     """Domain localisation by the Gaspari-Cohn taper of half-width `radius`; None is global.
 
-    Variables share one analysis over a `width`, in radii.
+    Variables share one analysis over a `width`, in radii. A radius that is "auto" is the best one
+    for a single analysis, times `widening`.
     """
 
     radius: Radius = None
     width: Annotated[float, Field(gt=0, le=2)] = WIDTH
+    widening: Positive = 1.5
 
 
 class FiniteSize(Part):

@@ -11,8 +11,7 @@ from implicitda.flows.console import output, show_results
 from implicitda.flows.request import make_request
 from implicitda.models.check import check_model
 from implicitda.models.errors import InputError, require
-from implicitda.models.registry import MODELS
-from implicitda.pipeline.config.model_spec import ModelSpec
+from implicitda.pipeline.config.model_spec import ModelSpec, model_names
 from implicitda.pipeline.config.source import preset_file, read_config
 from implicitda.pipeline.config.source import presets as preset_files
 from implicitda.pipeline.config.validation import within
@@ -75,7 +74,7 @@ def inspect(data: list[Path], given: dict[str, str | None], time: str | None) ->
 
 def check(name: str, steps: int | None) -> None:
     """`name` is a model's, or that of a config whose model is checked at its first swept values."""
-    is_model = name in MODELS or (":" in name and not Path(name).is_file())
+    is_model = name in model_names() or (":" in name and not Path(name).is_file())
     source = read_config({"model": {"name": name}} if is_model else name)
     with within(name):
         table, sweep = source.values.get("model"), source.values.get("sweep", {})

@@ -21,6 +21,7 @@ from implicitda.models.arrays import (
 )
 from implicitda.models.errors import InputError, require
 from implicitda.models.uncertainty.rows import DenseRows, Rows, SparseRows
+from implicitda.models.uncertainty.tapering import ModulatedRows
 
 # Up to here a diagonal has its directions in the order of a dense one's, which twins rest on.
 _ORDERED_AS_DENSE = 20_000
@@ -39,6 +40,8 @@ def as_rows(name: str, factor: Any, covariance: Any, size: int, threshold: float
         return DenseRows(covariance_factor(name, covariance, size, threshold).T)
     if factor is None:
         return DenseRows(np.zeros((0, size)))
+    if isinstance(factor, ModulatedRows):
+        return factor
     if is_sparse(factor):
         matrix = as_sparse(f"{name}_factor", factor, size, None)
         if matrix.nnz:

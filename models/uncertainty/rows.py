@@ -73,7 +73,7 @@ class DiagonalRows:
 
     @property
     def dense(self) -> Array:
-        _check_size(self.rank, self.rank)
+        check_size(self.rank, self.rank)
         return self.deviations[..., None, :] * np.eye(self.rank)
 
     @property
@@ -104,7 +104,7 @@ class SparseRows:
 
     @cached_property
     def dense(self) -> Array:
-        _check_size(*self.factor.shape)
+        check_size(*self.factor.shape)
         return np.ascontiguousarray(self.factor.T.toarray())
 
     @property
@@ -171,7 +171,7 @@ def padded(rows: Rows, more: int) -> Rows:
     return _Padded(rows, more) if more else rows
 
 
-def _check_size(size: int, rank: int) -> None:
+def check_size(size: int, rank: int) -> None:
     require(
         size * rank <= MOST_DENSE_NUMBERS,
         f"this would hold a dense matrix of {size:,} by {rank:,}; use implicit-ensemble or letkf",

@@ -1,21 +1,20 @@
-"""The Gaspari-Cohn taper, and the half-width at which it suits a sample's correlations.
+"""The Gaspari-Cohn taper, and a sample's covariance under one, as a factor.
 
-From N draws, the factor that brings a covariance nearest to the truth is, after Ménétrier,
-Montmerle, Michel and Berre (2015), and with the mean over the pairs at one distance,
-
-    L = (N - 1) / ((N + 1) (N - 2)) (N - 1 - 1 / mean r²).
+With `taper = W Wᵀ` for weights W on knots, the product of the sample's covariance and the taper has
+a factor whose rows are each draw times each column of W. Buehner (2005) calls that modulation.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from implicitda.models.arrays import Array, Indices, unit_rows
+from implicitda.models.arrays import Array, Sparse
 from implicitda.models.geometry import Geometry
+from implicitda.models.uncertainty.rows import DenseRows, check_size
 
-_ANCHORS, _PARTNERS, _CANDIDATES = 200, 100, 2000
-_BINS_AN_OCTAVE = 4
-RADII_AN_OCTAVE = 4
+# Of the kernel's half-width.
+_KNOT_SPACING = 0.8
 
 
 def gaspari_cohn(ratio: Array) -> Array:
@@ -25,60 +24,54 @@ def gaspari_cohn(ratio: Array) -> Array:
     return np.where(ratio < 1, inner, (2 - far) ** 4 * (far**2 + 2 * far - 1 / 2) / (12 * far))
 
 
+def taper_root(geometry: Geometry, radius: float, points: Array) -> Sparse:
+    """W, `(points, knots)`, for a taper much like Gaspari and Cohn's."""
+    from scipy.sparse import csr_array
+
+    width = radius / 2**0.5  # a kernel's correlation with itself is wider by that
+    knots = geometry.cells(_KNOT_SPACING * width)[0]
+    rows, columns, distances = geometry.search_among(knots)(points, 2 * width)
+    weights = gaspari_cohn(distances / width)
+    weights /= np.sqrt(np.bincount(rows, weights**2))[rows]
+    return csr_array((weights, (rows, columns)), shape=(len(points), len(knots)))
+
+
 @dataclass(frozen=True, eq=False)
-class Separations:
-    """Pairs of `variables`, by their numbers there, in `bins` that have these mean `distances`."""
+class ModulatedRows:
+    """`draws` are `(m, any)`, and `root` is W, in compressed columns, with rows of length 1."""
 
-    variables: Indices
-    first: Indices
-    second: Indices
-    bins: Indices
-    distances: Array
+    draws: Array
+    root: Sparse
+    factor: float = 1.0
 
-    @classmethod
-    def of(cls, geometry: Geometry, layers: Indices) -> "Separations":
-        """Both of a pair are in one of the `layers`, such as a level of a field; -1 is none."""
-        rng, places, found = np.random.default_rng(0), geometry.positions, []
-        [usable] = (np.isfinite(places[:, 0]) & (layers >= 0)).nonzero()
-        for anchor in rng.permutation(usable)[:_ANCHORS]:
-            others = usable[layers[usable] == layers[anchor]]
-            apart = geometry.distance(places[others], places[anchor][None].repeat(len(others), 0))
-            others, apart = others[apart > 0], apart[apart > 0]
-            chosen = np.arange(len(others))
-            if len(others) > 2 * _CANDIDATES:
-                nearest = apart.argpartition(_CANDIDATES)[:_CANDIDATES]
-                chosen = np.union1d(nearest, rng.choice(chosen, _CANDIDATES))
-            chosen = chosen[apart[chosen].argsort(kind="stable")]
-            if len(chosen) > _PARTNERS:
-                chosen = chosen[np.unique(np.geomspace(1, len(chosen), _PARTNERS).astype(int)) - 1]
-            found.append((np.full(len(chosen), anchor), others[chosen], apart[chosen]))
-        first, second, apart = map(np.concatenate, zip(*found, strict=True))
-        variables, ends = np.unique(np.concatenate([first, second]), return_inverse=True)
-        octaves = np.log2(apart / apart.max(initial=0.0))
-        bins = np.unique(np.rint(_BINS_AN_OCTAVE * octaves), return_inverse=True)[1]
-        distances = np.bincount(bins, apart) / np.bincount(bins)
-        return cls(variables, ends[: len(apart)], ends[len(apart) :], bins, distances)
+    @property
+    def rank(self) -> int:
+        return int(self.draws.shape[1] * self.root.shape[1])
 
-    def squares(self, draws: Array) -> Array:
-        """For each bin, the sum of the squared correlations and their number.
+    @cached_property
+    def dense(self) -> Array:
+        check_size(len(self.draws), self.rank)
+        rows = self.factor * self.root.T.toarray()[:, None] * self.draws.T
+        return np.asarray(rows.reshape(self.rank, -1))
 
-        `draws` are `(N, variables)`.
-        """
-        anomalies = (draws - draws.mean(axis=0)).T
-        varies, rows = (
-            np.abs(anomalies).max(axis=1) > 1e-12 * np.abs(draws[0]),
-            unit_rows(anomalies),
-        )
-        counts = varies[self.first] & varies[self.second]
-        squares = counts * np.vecdot(rows[self.first], rows[self.second]) ** 2
-        return np.array([np.bincount(self.bins, each) for each in (squares, counts)])
+    @property
+    def norms(self) -> Array:
+        return np.asarray(self.factor * np.linalg.norm(self.draws, axis=1))
 
-    def half_width(self, squares: Array, draws: float) -> float:
-        """Of the taper that is nearest to L, by least squares over the distance."""
-        distances, (sums, counts) = self.distances, squares
-        best = 1 - counts / np.maximum(sums, 1e-300) / (draws - 1)
-        best *= (draws - 1) / max(draws - 2, 1)
-        weights = np.diff(distances, prepend=0.0) * counts / (counts + _ANCHORS / 4)
-        radii = np.geomspace(distances[0] / 2, 4 * distances[-1], 200)
-        misses = gaspari_cohn(distances / radii[:, None]) - np.clip(best, -1, 1)
-        return float(radii[(misses**2 @ weights).argmin()])
+    def covariance(self) -> Array:
+        root = self.factor * self.root.toarray()
+        return np.asarray((self.draws @ self.draws.T) * (root @ root.T))
+
+    def times(self, normals: Array) -> Array:
+        root, found = self.root, np.zeros((len(self.draws), len(normals)))
+        by_knot = normals.reshape(len(normals), root.shape[1], -1).transpose(1, 2, 0)
+        for first, last, own in zip(root.indptr, root.indptr[1:], by_knot, strict=False):
+            rows = root.indices[first:last]
+            found[rows] += self.draws[rows] @ own * root.data[first:last, None]
+        return np.ascontiguousarray(self.factor * found.T)
+
+    def scaled(self, factor: float) -> "ModulatedRows":
+        return ModulatedRows(self.draws, self.root, self.factor * factor)
+
+    def as_factor(self) -> Array:
+        return DenseRows(self.dense).as_factor()

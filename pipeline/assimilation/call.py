@@ -14,15 +14,17 @@ from implicitda.filters.base import Filter
 from implicitda.filters.registry import FILTERS
 from implicitda.models.errors import require, unknown
 from implicitda.models.model import Model
-from implicitda.pipeline.assimilation.clock import Clock
 from implicitda.pipeline.assimilation.extras import Extras
 from implicitda.pipeline.assimilation.result import result_of
 from implicitda.pipeline.assimilation.run import Run
 from implicitda.pipeline.assimilation.schedule import Schedule, place_rows
+from implicitda.pipeline.assimilation.windows import windows_of
+from implicitda.pipeline.points.points import Points
 from implicitda.pipeline.progress_bar import is_watched, rows_bar
 from implicitda.pipeline.reading.dates import read_dates
 from implicitda.pipeline.reading.fills import describe_suspects
 from implicitda.pipeline.reading.series import aligned, as_series, in_model_calendar
+from implicitda.pipeline.timing.clock import Clock
 
 
 def assimilate(
@@ -71,6 +73,10 @@ def assimilate(
     95% interval. `quantiles` such as `[0.05, 0.95]` add those of the state, `members` the ensemble
     or that many draws, and `paths` as many whole paths given all the data. What the filter learnt
     is in variables such as `parameter_mean` and `bias`, and in words in the attribute `learnt`.
+
+    A model with a grid takes `Points` too. There is then an analysis every `gap` steps, of the
+    points since the one before. The result is on the grid, as `<variable>_mean` and so on, and
+    has each point's `observation_code`, `observation_forecast` and `observation_analysis`.
     """
     require(isinstance(model, Model), "model must be a Model; call its builder first")
     filter = as_filter(filter)
@@ -110,6 +116,12 @@ def schedule_of(
     forecast: int = 0,
 ) -> Schedule:
     require(gap >= 1 and forecast >= 0, "gap must be at least 1, and forecast at least 0")
+    if isinstance(observations, Points):
+        require(
+            times is errors is inputs is None,
+            "Points have their own times and errors, and the model its own inputs; leave those out",
+        )
+        return windows_of(model, observations, start, step, gap, round_times, forecast)
     series = as_series(observations, model.sensor.is_ragged)
     given = series.times if times is None else np.asarray(times)
     clock = Clock.of(start, model.time_step if step is None else step, given)

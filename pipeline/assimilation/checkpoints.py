@@ -61,13 +61,8 @@ class Saver:
 
     def save(self) -> None:
         started, columns = time.monotonic(), self._columns
-        saved = {
-            "digest": _digest(self._checkpoint.key, self._planned, columns.done),
-            "done": columns.done,
-            "columns": {name: column[: columns.done] for name, column in columns.items()},
-            "stream": snapshot_of(self._stream),
-            "smoother": columns.smoother,
-        }
+        digest = _digest(self._checkpoint.key, self._planned, columns.done)
+        saved = columns.saved() | {"digest": digest, "stream": snapshot_of(self._stream)}
         try:
             write_records(self._checkpoint.file, saved)
         except InputError as error:

@@ -5,10 +5,12 @@ from copy import deepcopy
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 from implicitda.filters.belief import Estimate
 from implicitda.filters.blocked_kalman.series import BlockedKalman
+from implicitda.filters.innovations.predicted import Compared
 from implicitda.filters.smoothing.smoother import Hindsight, Smoother
 from implicitda.filters.stream import (
     Stream,
@@ -19,10 +21,15 @@ from implicitda.filters.stream import (
     smoothed,
 )
 from implicitda.filters.working import inner_belief
+from implicitda.models.arrays import Array
 from implicitda.models.model import Model
 from implicitda.pipeline.assimilation.extras import Extras
+from implicitda.pipeline.assimilation.gridded import points_dataset
+from implicitda.pipeline.assimilation.windows import Windows
+from implicitda.pipeline.points.rows import Code
 
 _FLAGS = ("restarted", "collapsed", "poor_fit", "is_pressed")
+_OF_POINTS = ("forecast", "forecast_std", "error", "analysis", "innovation", "is_rejected")
 _COPIED = ("step", "log_likelihood", "iterations", "lost", "inflation", *_FLAGS)
 
 
@@ -52,11 +59,9 @@ class Columns(dict[str, NDArray[Any]]):
         row, belief, innovation = self.done, estimate.belief, estimate.innovation
         assert innovation is not None
         self["mean"][row], self["std"][row] = belief.mean, belief.std
-        self["ess"][row], self["rejected"][row] = belief.effective_size, estimate.rejected
-        self["innovation"][row], self["innovation_statistic"][row], self["degrees"][row] = (
-            innovation
-        )
-        self["foreseen"][row] = foreseen(stream)
+        self["ess"][row] = belief.effective_size
+        _, self["innovation_statistic"][row], self["degrees"][row] = innovation
+        self._add_observed(estimate, innovation.standardised, foreseen(stream))
         for name in _COPIED:
             self[name][row] = getattr(estimate, name)
         for name, value in estimate.learnt.items():
@@ -70,6 +75,14 @@ class Columns(dict[str, NDArray[Any]]):
             if found:
                 self._add_smoothed(row - len(smoother.waiting), stream, found)
         self.done += 1
+
+    def _add_observed(self, estimate: Estimate, innovations: Array, foreseen: Any) -> None:
+        self["innovation"][self.done], self["rejected"][self.done] = innovations, estimate.rejected
+        self["foreseen"][self.done] = foreseen
+
+    def saved(self) -> dict[str, Any]:
+        columns = {name: column[: self.done] for name, column in self.items()}
+        return {"done": self.done, "columns": columns, "smoother": self.smoother}
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         """From a checkpoint. That of an earlier release has fewer columns."""
@@ -116,3 +129,47 @@ class Columns(dict[str, NDArray[Any]]):
         _, _, self["smoothed_mean"][row], self["smoothed_std"][row] = smoothed(stream, found)
         if levels := self._extras.quantiles:
             self["smoothed_quantiles"][row] = in_hindsight(stream, found).quantiles(levels)
+
+
+class PointColumns(Columns):
+    """With each point's own numbers, in the order in which the filter meets them."""
+
+    def __init__(self, model: Model, planned: Windows, extras: Extras) -> None:
+        super().__init__(model, len(planned.times), extras)
+        self._planned, self._ends = planned, np.cumsum([0, *map(len, planned.chosen)])
+        self._points = {name: np.full(self._ends[-1], np.nan) for name in _OF_POINTS}
+        self["increment"] = np.zeros_like(self["mean"])
+
+    def _add_observed(self, estimate: Estimate, innovations: Array, foreseen: Any) -> None:
+        if not isinstance(foreseen, Compared):  # a window with no points
+            return
+        row, (forecast, spread, errors, analysis, ahead) = self.done, foreseen
+        values = self._planned.located.rows["value"].to_numpy()[self._planned.chosen[row]]
+        innovations = np.where(
+            np.isnan(innovations), (values - forecast) / np.hypot(spread, errors), innovations
+        )
+        own: Any = forecast, spread, errors, analysis, innovations, estimate.rejected
+        for name, each in zip(_OF_POINTS, own, strict=True):
+            self._points[name][self._ends[row] : self._ends[row + 1]] = each
+        self["increment"][row] = estimate.belief.mean - ahead[: self._model.size]
+
+    def saved(self) -> dict[str, Any]:
+        points = {name: each[: self._ends[self.done]] for name, each in self._points.items()}
+        return super().saved() | {"points": points}
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        super().restore(saved)
+        for name, each in saved["points"].items():
+            self._points[name][: len(each)] = each
+
+    def points(self) -> xr.Dataset:
+        planned, order = self._planned, np.concatenate(self._planned.chosen)
+        found = {name: np.full(len(planned.codes), np.nan) for name in _OF_POINTS}
+        for name, each in self._points.items():
+            found[name][order] = each
+        codes = np.where(found["is_rejected"] == 1, np.int8(Code.OUTLIER), planned.codes)
+        index = np.full(len(codes), -1, np.int32)
+        index[order] = planned.result_rows.repeat(np.diff(self._ends))
+        meaning = {"long_name": "index of the time of its analysis, or -1"}
+        points = points_dataset(planned.located, codes, found)
+        return points.assign(observation_analysis_index=("observation", index, meaning))

@@ -1,31 +1,38 @@
 """The config of `implicitda assimilate`."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from implicitda.models.errors import require
 from implicitda.models.model import Model
+from implicitda.models.parts import grid_of
 from implicitda.pipeline.assimilation.extras import Extras
 from implicitda.pipeline.config.filter_spec import FilterSpec
 from implicitda.pipeline.config.limits import Seed
 from implicitda.pipeline.config.model_spec import ModelSpec
+from implicitda.pipeline.config.plugins import Plugin, find_plugin
 from implicitda.pipeline.config.source import Config
 from implicitda.pipeline.config.text import read_toml
 from implicitda.pipeline.config.validation import Section, validate, within
+from implicitda.pipeline.points.options import PointOptions
 from implicitda.pipeline.reading.options import DataOptions
 
 if TYPE_CHECKING:
     from implicitda.pipeline.assimilation.schedule import Schedule
+    from implicitda.pipeline.points.points import Points
     from implicitda.pipeline.reading.series import Series
+
+_OF_SERIES = {"time", "columns", "by", "months", "across"}
 
 
 class _AssimilationFile(Section):
     seed: Seed = 0
     model: dict[str, Any]
     filters: list[dict[str, Any]]
-    data: dict[str, Any]
+    data: dict[str, Any] | None = None
     # For `implicitda fit`, so that one file serves both.
     fit: Any = None
     search: Any = None
@@ -39,21 +46,37 @@ class Assimilation:
     spec: ModelSpec
     model: Model
     filter: FilterSpec
-    data: DataOptions
+    data: DataOptions | PointOptions
+    operators: Mapping[str, Plugin] = field(default_factory=dict)
 
-    def read(self, files: Sequence[Path]) -> "Series":
+    @property
+    def plugins(self) -> list[Plugin]:
+        return [self.spec.plugin, self.filter.plugin, *self.operators.values()]
+
+    def read(self, files: Sequence[Path]) -> "Series | Points":
         # pandas is slower to import than a config is to check.
-        from implicitda.pipeline.assimilation.clock import Clock, is_number
+        if isinstance(self.data, PointOptions):
+            from implicitda.pipeline.points.points import read_points
+
+            functions = {name: partial(_operated, each) for name, each in self.operators.items()}
+            return read_points(files, self.data, functions)
         from implicitda.pipeline.reading.files import read_series
+        from implicitda.pipeline.timing.clock import Clock, is_number
 
         if is_number(self.data.start):
             with within(f"{self.name}: [data]"):
                 Clock.of(self.data.start, self.data.step)
         return read_series(files, self.data, not is_number(self.data.start))
 
-    def scheduled(self, series: "Series", forecast: int, count: int | None = None) -> "Schedule":
-        from implicitda.pipeline.assimilation.clock import Clock
+    def scheduled(self, series: Any, forecast: int, count: int | None = None) -> "Schedule":
+        """Of what `read` gave."""
+        if isinstance(data := self.data, PointOptions):
+            from implicitda.pipeline.assimilation.windows import windows_of
+
+            timing = data.start, data.step, data.gap, data.round_times
+            return windows_of(self.model, series, *timing, forecast, data.end, count)
         from implicitda.pipeline.assimilation.schedule import place_rows
+        from implicitda.pipeline.timing.clock import Clock
 
         with within(f"{self.name}: [data]"):
             clock = Clock.of(self.data.start, self.data.step, series.times)
@@ -74,6 +97,11 @@ class Assimilation:
         }
 
 
+def _operated(plugin: Plugin, at: object) -> Any:
+    """By its plugin, which can be sent to a worker."""
+    return plugin.load()(at)
+
+
 def load_assimilation(path: Path) -> Assimilation:
     return as_assimilation(Config(str(path), read_toml(path), path.absolute().parent))
 
@@ -82,8 +110,11 @@ def as_assimilation(config: Config, spec: ModelSpec | None = None) -> Assimilati
     """`spec` stands in for the config's model."""
     with within(config.name):
         file = validate(_AssimilationFile, config.values)
+        table = file.data or {}
         with within("[data]"):
-            data = DataOptions.of(file.data)
+            data: DataOptions | PointOptions | None = (
+                DataOptions.of(table) if table.keys() & _OF_SERIES else None
+            )
         with within("[[filters]]"):
             tables = (FilterSpec.from_table(each, config.folder) for each in file.filters)
             filters = [each for table in tables for each in table]
@@ -91,7 +122,21 @@ def as_assimilation(config: Config, spec: ModelSpec | None = None) -> Assimilati
         with within("[model]"):
             spec = spec or ModelSpec.from_table(file.model, config.folder)
             model = spec.build()
+        operators = {}
+        if data is None:
+            require(
+                file.data is not None or grid_of(model) is not None,
+                "the key 'data' is missing; add it, or give the model a grid for points",
+            )
+            with within("[data]"):
+                data = (
+                    DataOptions.of(table)
+                    if grid_of(model) is None
+                    else validate(PointOptions, table)
+                )
+                for kind, name in getattr(data, "operators", {}).items():
+                    operators[kind] = find_plugin("operator", name, {}, config.folder)
         filters[0].build().check_fits(model)
         if data.smooths:
             filters[0].build().check_smooths(data.lag)
-    return Assimilation(config.name, file.seed, spec, model, filters[0], data)
+    return Assimilation(config.name, file.seed, spec, model, filters[0], data, operators)

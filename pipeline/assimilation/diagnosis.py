@@ -70,7 +70,7 @@ def diagnose(
         )
         yield InconsistencyWarning(
             f"the data contradict the filter {listed(stretches, '; ')}. Do not trust its "
-            f"estimates or their spread there. {_remedies(filter)}"
+            f"estimates or their spread there. {remedies(filter)}"
         )
     if (restarted := result["restarted"].to_numpy()).any():
         yield InconsistencyWarning(
@@ -112,7 +112,7 @@ def diagnose(
 
 
 def diagnose_fit(is_poor: Mask, planned: Schedule, filter: Filter) -> Iterator[Warning]:
-    if is_poor.sum() > _RARE * np.isfinite(planned.values).any(axis=1).sum():
+    if is_poor.sum() > _RARE * planned.has_data.sum():
         is_capped = isinstance(getattr(filter, "particles", None), int)
         yield ApproximationWarning(
             f"Gaussians fit the posterior poorly at {is_poor.sum()} of {len(is_poor)} times "
@@ -124,7 +124,7 @@ def diagnose_fit(is_poor: Mask, planned: Schedule, filter: Filter) -> Iterator[W
 
 
 def diagnose_bounds(is_pressed: Mask, planned: Schedule) -> Iterator[Warning]:
-    if is_pressed.sum() > _RARE * np.isfinite(planned.values).any(axis=1).sum():
+    if is_pressed.sum() > _RARE * planned.has_data.sum():
         yield InconsistencyWarning(
             f"the data put a variable or a parameter well outside its bounds at {is_pressed.sum()} "
             f"of {len(is_pressed)} times ({listed(map(show_time, planned.times[is_pressed]))}). "
@@ -189,7 +189,7 @@ def _values(
     return listed(described, "; ")
 
 
-def _remedies(filter: Filter) -> str:
+def remedies(filter: Filter) -> str:
     causes = (
         "observation_covariance or the model's noise may be too small, or the model, its prior, or "
         "the data's units or times may be wrong"

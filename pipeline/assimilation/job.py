@@ -30,7 +30,6 @@ from implicitda.pipeline.config.changes import (
 from implicitda.pipeline.config.plugins import user_code
 from implicitda.pipeline.config.validation import within
 from implicitda.pipeline.config.values import canonical
-from implicitda.pipeline.reading.series import Series
 from implicitda.pipeline.store.folder import Folder, RunError, provenance, writing
 from implicitda.pipeline.store.opening import open_results
 
@@ -67,7 +66,7 @@ def assimilate_file(
         # A run that was stopped has left no store of its own, and its note stands in for one.
         is_resumed = overwrite and note.pop("overwrites", False)
         begun = (note if is_resumed and accept_edits else None) if overwrite else stored or note
-        now = sources_of([task.spec.plugin, task.filter.plugin])
+        now = sources_of(task.plugins)
         with within(folder.path):
             sources = with_sources(begun or None, now, accept_edits, "--overwrite")
         if stored is not None and not overwrite:
@@ -135,7 +134,7 @@ def _digest(inputs: Mapping[str, Any], planned: Schedule) -> str:
 
 
 def _as_stored(
-    task: Assimilation, series: Series, stored: Mapping[str, Any], rows: int
+    task: Assimilation, series: object, stored: Mapping[str, Any], rows: int
 ) -> Assimilation:
     """With the filter's recorded options. The data may have grown since the stored `rows`."""
     before, now = stored["config"], task.resolved()

@@ -33,6 +33,10 @@ def summed_up(last: xr.Dataset, model: Model, components: Sequence[str]) -> list
         *_of_errors(last, components),
         *_of_noise(last),
         *_of_bias(last, model),
+        *[
+            f"The radius that suits the ensemble is {last['radius'].item():.3g}."
+            for _ in {"radius"} & set(last)
+        ],
     ]
 
 

@@ -2,16 +2,20 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from implicitda.pipeline.assimilation.gridded import points_table
 from implicitda.pipeline.report.outcome import Outcome, Sections, with_error
 from implicitda.pipeline.store.folder import Folder
 from implicitda.pipeline.store.opening import open_results
+from implicitda.pipeline.store.tables import write_csv, write_netcdf
 
-_MOST_IN_TABLE = 5_000_000
+_MOST_IN_TABLE, _MOST_POINTS = 5_000_000, 200_000
 
 
 def status(folder: Folder) -> list[str]:
@@ -33,6 +37,31 @@ def headline(result: xr.Dataset) -> str:
 
 def outcome(folder: Folder, locked: bool) -> Outcome:
     result = open_results(folder.path).load()
+
+    def figures() -> Sections:
+        from implicitda.pipeline.assimilation.plot import plates
+
+        return plates(result)
+
+    if "observation" in result.dims:
+        points = points_table(result)
+        summary, readable = _by_kind(points)
+        files = {"observations.csv": partial(_write_points, points)}
+    else:
+        summary, readable, files = _table(result), _by_component(result), {}
+    return Outcome(
+        summary,
+        readable,
+        [f"{headline(result)}.", *_findings(result)],
+        figures,
+        name="summary.csv" if files else "estimate.csv",
+        title="Standardised innovations, which should have the mean 0 and the size 1",
+        files=files | ({} if "mean" in result else {"results.nc": partial(write_netcdf, result)}),
+        figures_in=".",
+    )
+
+
+def _by_component(result: xr.Dataset) -> pd.DataFrame:
     used = result["innovation"].where(~result["rejected"]) if "innovation" in result else []
     innovations = pd.DataFrame(np.asarray(used))
     names = result.attrs.get("components", [])
@@ -42,29 +71,49 @@ def outcome(folder: Folder, locked: bool) -> Outcome:
         "mean": innovations.mean().map(with_error),
         "root mean square": ((innovations**2).mean() ** 0.5).map(with_error),
     }
+    return pd.DataFrame(checked).astype(str)
 
-    def figures() -> Sections:
-        from implicitda.pipeline.assimilation.plot import plates
 
-        return plates(result)
-
-    return Outcome(
-        _table(result),
-        pd.DataFrame(checked).astype(str),
-        [f"{headline(result)}.", *_findings(result)],
-        figures,
-        name="estimate.csv",
-        title="Standardised innovations, which should have the mean 0 and the size 1",
-        figures_in=".",
+def _by_kind(points: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """For each kind and code: in numbers, and in words."""
+    misses = {
+        f"{each}_rmse": (points["value"] - points[each]) ** 2 for each in ("forecast", "analysis")
+    }
+    terms = {"innovation_mean": points["innovation"], "innovation_size": points["innovation"] ** 2}
+    groups = pd.DataFrame(terms | misses).groupby([points["kind"], points["code"]], observed=True)
+    table = groups.mean() ** [1, 0.5, 0.5, 0.5]
+    counts = groups.size().rename("count")
+    readable = table.map(with_error).rename(
+        columns=lambda each: each.replace("innovation_", "").replace("_rmse", " RMSE")
     )
+    return counts.to_frame().join(table).reset_index(), counts.to_frame().join(
+        readable
+    ).reset_index().astype(str)
+
+
+def _write_points(points: pd.DataFrame, path: Path) -> None:
+    if len(points) > _MOST_POINTS:
+        warnings.warn(
+            f"{path.name} has the first {_MOST_POINTS:,} points; results.nc has all", stacklevel=1
+        )
+    write_csv(path, points.head(_MOST_POINTS))
 
 
 def _findings(result: xr.Dataset) -> list[str]:
     doubts = (f"Warning: {each}." for each in result.attrs.get("warnings", []))
-    return [*result.attrs.get("learnt", []), *doubts]
+    return [*summed_up(result), *doubts]
+
+
+def summed_up(result: xr.Dataset) -> list[str]:
+    counts = [result.attrs["observations"]] if "observations" in result.attrs else []
+    return [*counts, *result.attrs.get("learnt", [])]
 
 
 def _table(result: xr.Dataset) -> pd.DataFrame:
+    if "mean" not in result:  # on a grid
+        names = [f"{e}_{part}" for e in result.attrs["variables"] for part in ("mean", "std")]
+        means = {f"{e}_average": result[e].mean(result[e].dims[1:]) for e in names}
+        return pd.DataFrame({"time": result["time"], **means})
     if (stride := -(-result["mean"].size // _MOST_IN_TABLE)) > 1 and result.sizes["state"] > 1000:
         warnings.warn(
             f"estimate.csv has one in every {stride} variables; results.zarr has all", stacklevel=1

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from implicitda.pipeline.assimilation.calendars import to_years
 from implicitda.pipeline.assimilation.extras import BAND
+from implicitda.pipeline.assimilation.gridded_plot import grid_maps, innovations_plate
 from implicitda.pipeline.assimilation.innovations_plot import innovation_plate
 from implicitda.pipeline.assimilation.learnt_plot import learnt_plate
 from implicitda.pipeline.assimilation.result import drawn_variables
@@ -22,6 +22,7 @@ from implicitda.pipeline.report.style import (
     literal,
     panels,
 )
+from implicitda.pipeline.timing.calendars import to_years
 
 _MOST_FIELDS = 4
 _OPEN_GAP = 10  # times the usual one
@@ -89,11 +90,13 @@ def plates(result: xr.Dataset) -> Iterator[tuple[str, Plate]]:
     if in_model_calendar(times):
         drawn = result.assign_coords(time=to_years(times))
     time_name = result.attrs.get("time_name", "time")
-    yield from (
-        ("Estimates", each) for each in (estimate_plate(drawn, time_name), *map_plates(result))
-    )
+    if "mean" in result:
+        yield "Estimates", estimate_plate(drawn, time_name)
+    yield from (("Estimates", e) for e in (map_plates if "mean" in result else grid_maps)(result))
     if plate := learnt_plate(drawn, time_name):
         yield "What was learnt", plate
+    if "observation" in result.dims and (plate := innovations_plate(result)):
+        yield "Innovations", plate
     if "innovation" in result:
         yield "Innovations", innovation_plate(drawn, result.attrs.get("components", []), time_name)
 

@@ -12,9 +12,11 @@ from implicitda.filters.bases.particle import ParticleFilter
 from implicitda.filters.belief import DivergenceError, Predicted
 from implicitda.filters.innovations.predicted import with_interval
 from implicitda.filters.working import inner_belief
+from implicitda.models.errors import printable
 from implicitda.models.model import Model
 from implicitda.models.observing.whitening import LinearObservation
-from implicitda.models.parts import parameters_of
+from implicitda.models.parts import grid_of, parameters_of
+from implicitda.pipeline.assimilation.columns import PointColumns
 from implicitda.pipeline.assimilation.diagnosis import (
     component_names,
     describe_wild,
@@ -23,7 +25,9 @@ from implicitda.pipeline.assimilation.diagnosis import (
     diagnose_dwindling,
     diagnose_fit,
     diagnose_scatter,
+    remedies,
 )
+from implicitda.pipeline.assimilation.gridded import counted, on_grid, point_doubts
 from implicitda.pipeline.assimilation.learnt import ambiguities, lasting_errors, summed_up
 from implicitda.pipeline.assimilation.run import Run
 from implicitda.pipeline.consistency import episodes
@@ -33,12 +37,12 @@ from implicitda.pipeline.store.layout import labels, map_coordinates
 _MOST_DRAWN = 8
 _DIMENSIONS = {
     ("state",): [
-        *("mean", "std", "smoothed_mean", "smoothed_std"),
+        *("mean", "std", "increment", "smoothed_mean", "smoothed_std"),
         *("bias", "bias_std", "added_noise", "added_noise_std"),
     ],
     (): [
         *("ess", "log_likelihood", "iterations", "lost", "innovation_statistic", "inflation"),
-        *("restarted", "noise_scale", "noise_scale_std", "error_noise_correlation"),
+        *("restarted", "noise_scale", "noise_scale_std", "error_noise_correlation", "radius"),
     ],
     ("component",): [
         *("innovation", "rejected", "observation_error_scale", "observation_error_scale_std")
@@ -50,7 +54,7 @@ _DIMENSIONS = {
 }
 _PREDICTED = [f"predicted_{each}" for each in Predicted._fields]
 _FOLDS = {
-    **dict.fromkeys(("log_likelihood", "iterations", "lost"), "sum"),
+    **dict.fromkeys(("log_likelihood", "iterations", "lost", "increment"), "sum"),
     **dict.fromkeys(("restarted", "inconsistent", "rejected"), "any"),
     **dict.fromkeys(("observations", "innovation_statistic"), "mean"),
     **dict.fromkeys(("innovation", "errors", *_PREDICTED), "first"),
@@ -62,6 +66,7 @@ def result_of(
 ) -> tuple[xr.Dataset, list[Warning]]:
     """It finishes `run`."""
     called = component_names(run.planned.names, run.model.observation_size)
+    called = list(map(printable, run.planned.names)) if run.model.sensor.takes_points else called
     try:
         run.finish(advance)
     except DivergenceError as error:
@@ -82,11 +87,12 @@ def result_of(
                 if name in columns
             },
             "inconsistent": ("time", inconsistent),
-            "observations": (("time", "component"), planned.values),
         },
         coords=_coordinates(run),
     )
-    if run.model.sensor.density is None:
+    if not isinstance(columns, PointColumns):
+        result["observations"] = ("time", "component"), planned.values
+    if run.model.sensor.density is None and "observations" in result:
         predicted = with_interval(run.model.sensor, *columns["foreseen"].swapaxes(0, 1))
         for name, values in zip(_PREDICTED, predicted, strict=True):
             result[name] = ("time", "component"), values
@@ -104,7 +110,15 @@ def result_of(
         doubts += diagnose_dwindling(run.model, run.belief, int(columns["step"][-1]))
     if planned.scatter:
         doubts += diagnose_scatter(planned.scatter, planned.times)
-    return _one_row_a_time(result, planned.steps), doubts
+    result = _one_row_a_time(result, planned.result_rows)
+    if (grid := grid_of(run.model)) is not None:
+        result = on_grid(result, grid)
+    if isinstance(columns, PointColumns):
+        result = result.drop_vars(["innovation", "rejected"]).rename(component="kind")
+        result = result.assign_coords(kind=labels(planned.names)).assign(points := columns.points())
+        result.attrs["observations"] = counted(points["observation_code"].to_numpy())
+        doubts += point_doubts(points, remedies(run.filter))
+    return result, doubts
 
 
 def _one_row_a_time(result: xr.Dataset, steps: NDArray[Any]) -> xr.Dataset:
@@ -137,13 +151,19 @@ def _coordinates(run: Run) -> dict[str, Any]:
         "time": planned.times,
         "step": ("time", run.columns["step"]),
         "is_forecast": ("time", np.arange(run.columns.done) >= run.columns.done - planned.forecast),
-        "state": labels(model.variables),
+        **({} if grid_of(model) is not None else _of_variables(model)),
         "field": ("state", labels(fields)),
-        "position": ("state", np.hstack([field.coordinates for field in model.fields])),
-        **{name: ("state", values) for name, values in map_coordinates(model).items()},
         "component": np.arange(model.observation_size),
         **({"parameter": labels(prior.names)} if (prior := parameters_of(model)) else {}),
         **({"probability": list(levels)} if (levels := run.extras.quantiles) else {}),
+    }
+
+
+def _of_variables(model: Model) -> dict[str, Any]:
+    return {
+        "state": labels(model.variables),
+        "position": ("state", np.hstack([field.coordinates for field in model.fields])),
+        **{name: ("state", values) for name, values in map_coordinates(model).items()},
     }
 
 

@@ -14,12 +14,12 @@ from implicitda.filters.smoothing.smoother import Smoother
 from implicitda.filters.stream import Stream, foreseeing, position, resumed
 from implicitda.filters.working import inner_belief
 from implicitda.models.arrays import Array
-from implicitda.models.errors import require
 from implicitda.models.model import Model
 from implicitda.pipeline.assimilation.checkpoints import Checkpoint, Saver
-from implicitda.pipeline.assimilation.columns import Columns
+from implicitda.pipeline.assimilation.columns import Columns, PointColumns
 from implicitda.pipeline.assimilation.extras import Extras
 from implicitda.pipeline.assimilation.schedule import Schedule
+from implicitda.pipeline.assimilation.windows import Windows
 
 
 @dataclass(eq=False)
@@ -37,15 +37,7 @@ class Run:
     belief: Belief | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
-        # A mean would hide an outlier, and the scatter from which errors are learnt.
-        may_average = "observation_error" not in self.filter._subjects(self.model)
-        may_average &= self.filter.outlier_threshold is None
-        self.planned = self.planned.for_model(self.model, may_average)
-        require(
-            self.filter.observations_per_window == 1 or np.diff(self.planned.steps).all(),
-            "several readings at one time are taken in one by one under these errors, which a "
-            "window of several observations cannot do; set window = 1",
-        )
+        self.model, self.planned = self.planned.prepared(self.model, self.filter)
 
     def log_likelihoods(self) -> Array:
         """Of each row, with nothing else recorded."""
@@ -64,7 +56,11 @@ class Run:
         filter.check_fits(model)
         if extras.smooth:
             filter.check_smooths(extras.lag)
-        self.columns = columns = Columns(model, len(planned.times), extras)
+        self.columns = columns = (
+            PointColumns(model, planned, extras)
+            if isinstance(planned, Windows)
+            else Columns(model, len(planned.times), extras)
+        )
         is_simple = extras.lag is None and not (extras.members or extras.paths)
         if is_simple and (solved := at_once(filter, model, planned, extras.smooth)):
             columns.add_whole(solved, planned.steps)

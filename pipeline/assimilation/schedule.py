@@ -8,18 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from implicitda.filters.alignment import Observed
-from implicitda.filters.base import MAX_ENSEMBLE_NUMBERS
+from implicitda.filters.base import MAX_ENSEMBLE_NUMBERS, Filter
 from implicitda.models.arrays import Array, Mask
 from implicitda.models.errors import require
 from implicitda.models.model import Model
-from implicitda.pipeline.assimilation.calendars import ROUNDED_YEARS, from_years, to_years
-from implicitda.pipeline.assimilation.clock import Clock
+from implicitda.models.observing.sensor import NO_OBSERVATION
 from implicitda.pipeline.assimilation.replicates import (
     Scatter,
     are_means_sufficient,
     weighted_means,
 )
 from implicitda.pipeline.reading.series import Series
+from implicitda.pipeline.timing.calendars import ROUNDED_YEARS, from_years, to_years
+from implicitda.pipeline.timing.clock import Clock
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,6 +38,27 @@ class Schedule(Observed):
     time_name: str = "time"
     readings: "Schedule | None" = None
     scatter: Scatter | None = None
+
+    @property
+    def has_data(self) -> Mask:
+        return np.asarray(np.isfinite(self.values).any(axis=1))
+
+    @property
+    def result_rows(self) -> NDArray[Any]:
+        """Rows that have the same of these make one row of a result."""
+        return self.steps
+
+    def prepared(self, model: Model, filter: Filter) -> tuple[Model, "Schedule"]:
+        """Both as this filter is to get them."""
+        # A mean would hide an outlier, and the scatter from which errors are learnt.
+        may_average = "observation_error" not in filter._subjects(model)
+        planned = self.for_model(model, may_average and filter.outlier_threshold is None)
+        require(
+            filter.observations_per_window == 1 or np.diff(planned.steps).all(),
+            "several readings at one time are taken in one by one under these errors, which a "
+            "window of several observations cannot do; set window = 1",
+        )
+        return model, planned
 
     def for_model(self, model: Model, may_average: bool = True) -> "Schedule":
         """With one row for each step, if that tells this model as much as all the readings do."""
@@ -160,6 +182,7 @@ def _checked(model: Model, series: Series) -> tuple[Array, Array | None, Array |
         missing = max(size - rows.shape[1], 0) if is_short else 0
         return np.pad(rows, ((0, 0), (0, missing)), constant_values=np.nan)
 
+    require(not model.sensor.takes_points, NO_OBSERVATION)
     size = model.observation_size
     values, errors, inputs = widened(series.values), series.errors, series.inputs
     require(

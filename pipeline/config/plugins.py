@@ -117,7 +117,7 @@ def find_plugin(kind: str, name: Any, builtin: Mapping[str, Any], folder: Path) 
             return Plugin(known, folder, target=target)
     if callable(name):
         return plugin_of(name, getattr(name, "__name__", kind), folder)
-    require(isinstance(name, str), f"name must be text, such as {next(iter(builtin))!r}")
+    require(isinstance(name, str), f"name must be text, such as {next(iter(builtin), '')!r}")
     location, _, attribute = name.rpartition(":")
     require(
         location and attribute,

@@ -47,16 +47,18 @@ class FitConfig:
     def for_assimilate(self) -> dict[str, Any]:
         """The config as it was written, less the fit, and so that it runs from any folder."""
         task, values = self.task, self.source.values
-        written = {
+        written: dict[str, Any] = {
             "seed": task.seed,
             "model": {
                 **task.spec.location,
                 **values["model"],
-                "name": task.spec.plugin.absolute_name,
+                **task.spec.from_anywhere,
             },
             "filters": [{**values["filters"][0], "name": task.filter.plugin.absolute_name}],
-            "data": values["data"],
+            "data": dict(values.get("data", {})),
         }
+        if task.operators:
+            written["data"]["operators"] = {k: e.absolute_name for k, e in task.operators.items()}
         written["model"] |= self.fit.likelihood.space.arguments(self.fit.likelihood.space.start)
         return dict(json.loads(json.dumps(written, default=_as_plain)))
 

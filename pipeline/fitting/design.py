@@ -110,7 +110,7 @@ def design_fit(config: FitConfig, store: Store | None) -> Design:
         "name": config.name,
         "config": config.resolved(),
         "for_assimilate": config.for_assimilate(),
-        "sources": sources_of([task.spec.plugin, task.filter.plugin]),
+        "sources": sources_of(task.plugins),
         "given": sorted(task.filter.given),
         "revision": task.filter.history.revision,
         "data_digest": config.data_digest,

@@ -29,7 +29,7 @@ class Likelihood:
     spread: Callable[[Model, ModelSpec], Model] | None = None
 
     def __post_init__(self) -> None:
-        require(np.isfinite(self.planned.values).any(), "every value is missing; give data to fit")
+        require(self.planned.has_data.any(), "every value is missing; give data to fit")
 
     @property
     def filter(self) -> Filter:

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from implicitda.models.errors import InputError
-from implicitda.pipeline.assimilation.calendars import to_years
 from implicitda.pipeline.inspecting.survey import Column
 from implicitda.pipeline.reading.dates import DAY_COUNTS
 from implicitda.pipeline.reading.repeats import PLACE, QUANTITY, codes_of
 from implicitda.pipeline.reading.times import DAY_OF_YEAR, MONTHS, read_calendar
+from implicitda.pipeline.timing.calendars import to_years
 
 # Each part's usual names, and its least and largest value.
 _PARTS = {

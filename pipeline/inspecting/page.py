@@ -3,7 +3,7 @@
 import json
 import shlex
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from implicitda.models.errors import printable
 from implicitda.pipeline.config.validation import shorten, within
 from implicitda.pipeline.inspecting.columns import choose_columns
-from implicitda.pipeline.inspecting.grid import find_grid
+from implicitda.pipeline.inspecting.gridded import gridded_page
 from implicitda.pipeline.inspecting.guess import Guess
 from implicitda.pipeline.inspecting.survey import Survey, survey
 from implicitda.pipeline.inspecting.timing import guess_time
@@ -22,12 +22,15 @@ from implicitda.pipeline.reading.formats.unpacking import sources
 from implicitda.pipeline.reading.options import DataOptions, FileOptions, Key
 from implicitda.pipeline.reading.series import Series, show_time
 from implicitda.pipeline.reading.times import is_age
+from implicitda.pipeline.timing.regular import find_grid
 
 _MOST_LISTED, _MOST_MODELLED = 60, 30
 
 
 def inspection(paths: Sequence[Path], given: FileOptions, time: Sequence[Key] = ()) -> str:
     """The columns are those of the first file, and the times those of all."""
+    if not time and (page := gridded_page(paths, given)):
+        return _written(*page)
     source = next(sources(paths[0]))
     with within(source.name):
         found = survey(source, given, time)
@@ -68,9 +71,15 @@ def inspection(paths: Sequence[Path], given: FileOptions, time: Sequence[Key] = 
             f"  implicitda inspect {files} {shlex.join(words)}".rstrip() + " > config.toml",
             f"  implicitda assimilate config.toml {files} --out results/first",
         ]
+    return _written(notes, tables | {"[data]": table}, guess.open)
+
+
+def _written(
+    notes: list[str], tables: dict[str, dict[str, Any]], open: Collection[str] = ()
+) -> str:
     lines = [f"# {printable(each)}".rstrip() for each in notes]
-    for title, values in (tables | {"[data]": table}).items():
-        pairs = (f"{'# ' * (key in guess.open)}{key} = {_toml(e)}" for key, e in values.items())
+    for title, values in tables.items():
+        pairs = (f"{'# ' * (key in open)}{key} = {_toml(e)}" for key, e in values.items())
         lines += ["", title, *pairs]
     return "\n".join(lines) + "\n"
 

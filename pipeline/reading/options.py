@@ -22,11 +22,11 @@ def _keys(given: Any) -> Any:
     return given
 
 
-def _listed(given: Any) -> Any:
+def listed(given: Any) -> Any:
     return given if isinstance(given, list) else [given]
 
 
-Keys = Annotated[list[Key], BeforeValidator(_keys), BeforeValidator(_listed)]
+Keys = Annotated[list[Key], BeforeValidator(_keys), BeforeValidator(listed)]
 
 USUAL_MARKS = "*#†‡"
 _MOST_WIDTHS = 10_000
@@ -71,11 +71,27 @@ class FileOptions(Section):
     widths: Widths | None = None
 
 
-class DataOptions(FileOptions):
+class Asked(FileOptions):
+    """What is wanted of an assimilation, whatever the form of its data."""
+
+    round_times: bool = False
+    forecast: Annotated[Whole, Field(ge=0, le=MAX_STEPS)] = 0
+    smooth: bool = False
+    lag: Annotated[Whole, Field(ge=0)] | None = None
+    quantiles: Annotated[list[float], BeforeValidator(listed)] = Field(default_factory=list)
+    members: Any = False
+    paths: Any = False
+
+    @property
+    def smooths(self) -> bool:
+        return self.smooth or self.lag is not None or bool(self.paths)
+
+
+class DataOptions(Asked):
     time: Annotated[Key | list[Key], BeforeValidator(_keys)] = Field(default_factory=list)
     start: Any
     step: Any
-    columns: Annotated[list[Key], BeforeValidator(_listed)] = Field(default_factory=list)
+    columns: Annotated[list[Key], BeforeValidator(listed)] = Field(default_factory=list)
     errors: Keys = Field(default_factory=list)
     inputs: Keys = Field(default_factory=list)
     by: Annotated[Key, BeforeValidator(_keys)] | None = None
@@ -86,13 +102,6 @@ class DataOptions(FileOptions):
     marks: dict[str, Literal["use", "missing"]] = Field(default_factory=dict)
     replicates: bool = False
     missing: Any = Field(default_factory=list)
-    round_times: bool = False
-    forecast: Annotated[Whole, Field(ge=0, le=MAX_STEPS)] = 0
-    smooth: bool = False
-    lag: Annotated[Whole, Field(ge=0)] | None = None
-    quantiles: Annotated[list[float], BeforeValidator(_listed)] = Field(default_factory=list)
-    members: Any = False
-    paths: Any = False
 
     @classmethod
     def of(cls, table: Mapping[str, Any]) -> "DataOptions":
@@ -127,14 +136,14 @@ class DataOptions(FileOptions):
             )
         lists = found.missing.values() if isinstance(found.missing, Mapping) else [found.missing]
         require(
-            all(type(e) in (int, float, str) for each in lists for e in _listed(each)),
+            all(type(e) in (int, float, str) for each in lists for e in listed(each)),
             "missing must be a number, text, a list of them, or a table of those by column",
         )
         return found
 
     @property
     def times(self) -> list[Key]:
-        return list(_listed(self.time))
+        return list(listed(self.time))
 
     @property
     def numbers(self) -> list[Key]:
@@ -162,15 +171,11 @@ class DataOptions(FileOptions):
         return dict.fromkeys(USUAL_MARKS, "use") | self.marks
 
     @property
-    def smooths(self) -> bool:
-        return self.smooth or self.lag is not None or bool(self.paths)
-
-    @property
     def fills(self) -> dict[str | None, list[Any]]:
         """By the column's name or number; None stands for every column."""
         if isinstance(self.missing, Mapping):
-            return {str(key): _listed(each) for key, each in self.missing.items()}
-        return {None: _listed(self.missing)}
+            return {str(key): listed(each) for key, each in self.missing.items()}
+        return {None: listed(self.missing)}
 
     def recorded(self) -> dict[str, Any]:
         """In JSON's types."""

@@ -5,6 +5,7 @@ Figures are drawn only when they are asked for, since matplotlib is slow to impo
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,7 +34,7 @@ class Outcome:
     more_tables: Callable[[], dict[str, pd.DataFrame]] = dict
     name: str = "summary.csv"
     title: str = "Means, with standard errors"
-    files: Mapping[str, str | bytes] = field(default_factory=dict)
+    files: Mapping[str, str | bytes | Callable[[Path], None]] = field(default_factory=dict)
     figures_in: str = "figures"
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from implicitda.models.grid_geometry import GridGeometry
 from implicitda.models.model import Model
 
 FORMAT_VERSION = 2
@@ -87,8 +88,8 @@ def labels(values: Any) -> NDArray[Any]:
 
 
 def map_coordinates(model: Model) -> dict[str, NDArray[Any]]:
-    """For a model whose positions are in a plane."""
+    """For a model whose positions are in a plane, or on a grid."""
     places = model.positions
-    if places is None or places.shape[1] != 2:
+    if places is None or (places.shape[1] != 2 and not isinstance(model.geometry, GridGeometry)):
         return {}
     return {"position_x": np.array(places[:, 0]), "position_y": np.array(places[:, 1])}

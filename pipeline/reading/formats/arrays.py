@@ -1,5 +1,6 @@
 """NetCDF and Zarr, with missing values and times as the CF conventions define them."""
 
+import io
 import re
 import tempfile
 import warnings
@@ -14,14 +15,14 @@ from numpy.typing import NDArray
 
 from implicitda.models.errors import InputError, require
 from implicitda.models.external.classic import check_whole
-from implicitda.pipeline.config.validation import shorten
-from implicitda.pipeline.reading.formats.unpacking import POINTS, Source
+from implicitda.pipeline.config.validation import shorten, within
+from implicitda.pipeline.reading.formats.unpacking import POINTS, Source, sources
 from implicitda.pipeline.reading.options import Key
 from implicitda.pipeline.reading.series import find_column
 
 MAX_NUMBERS, MAX_TIMES = 250_000_000, 50_000_000
 
-_ENGINES = {"netcdf": "scipy", "cdf5": "netcdf4", "hdf5": "h5netcdf", "zarr": "zarr"}
+ENGINES = {"netcdf": "scipy", "cdf5": "netcdf4", "hdf5": "h5netcdf", "zarr": "zarr"}
 # What netCDF leaves where nothing was written. It names none for single bytes.
 _DEFAULT_FILLS = {
     "i2": -32767,
@@ -40,9 +41,10 @@ _IN_WEEKS = re.compile(r"^\s*weeks? ", re.I)
 
 
 @contextmanager
-def open_arrays(source: Source) -> Iterator[xr.Dataset]:
-    """Nothing is decoded yet."""
+def open_arrays(source: Source, group: str | None = None) -> Iterator[xr.Dataset]:
+    """Nothing is decoded yet. With a `group`, even an empty one, a file may have groups."""
     with ExitStack() as stack, warnings.catch_warnings(action="ignore"):  # about how it was written
+        require(source.format != "dart", f"it is a DART sequence, which {POINTS}")
         path = source.content
         if isinstance(path, bytes):
             path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "unpacked.nc"
@@ -53,9 +55,10 @@ def open_arrays(source: Source) -> Iterator[xr.Dataset]:
             options: dict[str, Any] = {"phony_dims": "sort"} if source.format == "hdf5" else {}
             options |= {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
             options["create_default_indexes"] = False  # which would load every axis, however long
-            with xr.open_dataset(path, engine=_ENGINES[source.format], **options) as data:
-                if source.format == "hdf5" and not data.data_vars:
-                    _refuse_groups(path)
+            options |= {"group": group} if group else {}
+            with xr.open_dataset(path, engine=ENGINES[source.format], **options) as data:
+                if source.format == "hdf5" and not data.data_vars and group is None:
+                    _refuse_groups(groups_of(source))
                 yield data
         except (InputError, MemoryError):
             raise
@@ -67,17 +70,56 @@ def open_arrays(source: Source) -> Iterator[xr.Dataset]:
             ) from None
 
 
-def _refuse_groups(path: Path) -> None:
+def groups_of(source: Source) -> list[str]:
     import h5netcdf
 
-    with h5netcdf.File(path, "r", phony_dims="sort") as file:
-        groups = list(file.groups)
+    content = io.BytesIO(source.content) if isinstance(source.content, bytes) else source.content
+    with suppress(OSError), h5netcdf.File(content, "r", phony_dims="sort") as file:
+        return list(file.groups)
+    return []
+
+
+def _refuse_groups(groups: list[str]) -> None:
     require("ObsValue" not in groups, f"it is an IODA file, which {POINTS}")
     require(
         not groups,
         f"its variables lie in groups ({shorten(', '.join(groups), 60)}), which are not read; save "
         "the one that you need as a file of its own",
     )
+
+
+def read_dataset(path: Path, first_time: bool = False) -> xr.Dataset:
+    """A file's variables, `decoded`. With `first_time`, any later ones are not read."""
+    source = next(sources(path))
+    with within(source.name):
+        require(source.format in ENGINES, "it is no NetCDF file, and no Zarr store")
+        with open_arrays(source) as data:
+            times = (e.dims for e in data.variables.values() if e.ndim == 1 and has_dates(e))
+            return decoded(data.isel({e[0]: slice(1) for e in times} if first_time else {}), source)
+
+
+def decoded(data: xr.Dataset, source: Source) -> xr.Dataset:
+    """In memory, with NaN for missing, with dates, and with text for bytes."""
+    found = {}
+    for name, raw in data.variables.items():
+        each = unmasked(variable(data, str(name)), source.format != "zarr").variable
+        if each.dtype.kind == "S":
+            each = each.copy(data=np.char.decode(each.to_numpy(), errors="replace"))
+        if has_dates(each) and each.dtype.kind in "iuf":
+            each = _as_dates(each)
+        each.encoding = {key: e for key, e in raw.encoding.items() if key == "coordinates"}
+        each.encoding["dtype"] = np.dtype(float) if "scale_factor" in raw.attrs else raw.dtype
+        found[name] = each
+    return xr.Dataset(found, attrs=data.attrs).set_coords(list(data.coords))
+
+
+def _as_dates(time: xr.Variable) -> xr.Variable:
+    numbers = time.to_numpy().ravel()
+    is_known = np.isfinite(numbers)
+    dates = decoded_times(xr.DataArray(np.where(is_known, numbers, 0), attrs=time.attrs))
+    dates[~is_known] = None
+    attributes = {key: e for key, e in time.attrs.items() if key in ("standard_name", "axis")}
+    return xr.Variable(time.dims, dates.reshape(time.shape), attributes)
 
 
 def variable(data: xr.Dataset, key: Key) -> xr.DataArray:
@@ -163,7 +205,7 @@ def unmasked(raw: xr.DataArray, has_default_fill: bool) -> xr.DataArray:
     return values.where(~is_missing) if is_missing.any() else values
 
 
-def has_dates(time: xr.DataArray) -> bool:
+def has_dates(time: xr.DataArray | xr.Variable) -> bool:
     return " since " in str(time.attrs.get("units", "")).lower()
 
 

@@ -16,11 +16,10 @@ from implicitda.models.errors import InputError, require
 
 MAX_BYTES = 500_000_000
 POINTS = (
-    "holds scattered points, whose places change from time to time. Only series at fixed places "
-    "are read, so make a table of those"
+    "holds scattered points, and no series. Give the model a grid, and leave columns out of [data]"
 )
 
-Format = Literal["text", "workbook", "netcdf", "cdf5", "hdf5", "zarr"]
+Format = Literal["text", "workbook", "netcdf", "cdf5", "hdf5", "zarr", "dart"]
 
 _CHUNK = 1 << 24
 _ARRAYS: dict[bytes, Format] = {
@@ -48,7 +47,6 @@ _UNREAD = {
     rb"7z\xbc\xaf|Rar!|\x1f\x9d|\x28\xb5\x2f\xfd": "an archive (7z, rar, Z or zstd); unpack it",
     rb"(?s).{257}ustar": "a tar archive; unpack it",
     rb"(?i)\s*<(!doctype html|html)": "a web page, perhaps in place of a download that failed",
-    rb"\s*obs_sequence": f"a DART sequence, which {POINTS}",
     rb"\s*<\?xml": "an XML file; get the data as CSV",
     rb'\s*(\[\s*)?\{\s*"': "a JSON file; get the data as CSV",
 }
@@ -127,7 +125,8 @@ def _unpacked(name: str, content: bytes, wrapping: str) -> Iterator[Source]:
     else:
         for mark, kind in _UNREAD.items():
             require(not re.match(mark, content[:600]), f"{name} cannot be read: it is {kind}")
-        yield Source(name, _ARRAYS.get(content[:4], "text"), content, wrapping)
+        usual: Format = "dart" if re.match(rb"(?s)(\s*|.{4})obs_sequence", content) else "text"
+        yield Source(name, _ARRAYS.get(content[:4], usual), content, wrapping)
 
 
 def _read(file: IO[bytes], name: str) -> bytes:

@@ -13,9 +13,9 @@ from support import assimilate_here, linear_study, write_toml
 from implicitda.filters import SIR, DivergenceError, ImplicitMixture
 from implicitda.models import InputError, Model, linear
 from implicitda.pipeline import CollapseWarning, assimilate
-from implicitda.pipeline.assimilation.clock import Clock
 from implicitda.pipeline.reading.files import read_series
 from implicitda.pipeline.reading.options import DataOptions
+from implicitda.pipeline.timing.clock import Clock
 
 # 1200.5 is there for its thousands, and is rightly called wild.
 pytestmark = pytest.mark.filterwarnings("ignore::implicitda.pipeline.InconsistencyWarning")

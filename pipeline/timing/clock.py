@@ -17,14 +17,14 @@ from numpy.typing import NDArray
 
 from implicitda.models.arrays import Array, Indices, Mask
 from implicitda.models.errors import InputError, require
-from implicitda.pipeline.assimilation.calendars import (
+from implicitda.pipeline.config.limits import MAX_STEPS
+from implicitda.pipeline.reading.series import Place, in_model_calendar, show_time
+from implicitda.pipeline.timing.calendars import (
     as_duration,
     as_moment,
     in_months,
     months_later,
 )
-from implicitda.pipeline.config.limits import MAX_STEPS
-from implicitda.pipeline.reading.series import Place, in_model_calendar, show_time
 
 # In steps: what passes for exact, and how far a time may be from where the others have theirs.
 _EXACT, _SCATTER = 1e-3, 0.1
@@ -69,6 +69,11 @@ class Clock:
     @property
     def has_dates(self) -> bool:
         return not is_number(self.start)
+
+    @property
+    def interval(self) -> Any:
+        """The step, as `of` takes it."""
+        return f"{self.step} month{'s' * (self.step != 1)}" if self.in_months else self.step
 
     def from_time(self, time: Any) -> "Clock":
         return Clock(
@@ -126,6 +131,17 @@ class Clock:
         """With fractions of a step, for a model that can take them."""
         return np.maximum(self._within_reach(times, place, _EXACT), 0.0)
 
+    def offsets(self, times: NDArray[Any], is_rounded: bool) -> Array:
+        """In steps, before the start too. A date belongs to its month, or to the nearest step."""
+        self._check_kind(times)
+        if self.in_months and (self.step == 1 or self.start.day == 1):
+            return self._containing(times).astype(np.float64)
+        exact = self._elapsed(times)
+        nearest = np.floor(exact + 0.5)
+        return np.where(
+            (np.abs(exact - nearest) < 1e-6) | is_rounded | self.in_months, nearest, exact
+        )
+
     @property
     def _length(self) -> float:
         return 1.0 if self.has_dates else float(self.step)
@@ -148,13 +164,16 @@ class Clock:
             "the grid, or use a model that takes any step"
         )
 
-    def _within_reach(self, times: NDArray[Any], place: Place, early: float) -> Array:
+    def _check_kind(self, times: NDArray[Any]) -> None:
         are_dates = times.dtype.kind == "M" or in_model_calendar(times)
         require(
             are_dates if self.has_dates else times.dtype.kind in "iuf",
             f"the times are {'dates' if are_dates else 'numbers'} but start is "
             f"{show_time(self.start)}; make them the same kind",
         )
+
+    def _within_reach(self, times: NDArray[Any], place: Place, early: float) -> Array:
+        self._check_kind(times)
         refuse = partial(_refuse, times, place)
         refuse(pd.isna(times), "is missing; give every row a time")
         exact = self._elapsed(times)

@@ -19,9 +19,9 @@ ROUNDED_YEARS = 0.12
 _DAY = np.timedelta64(1, "D")
 
 
-def as_moment(start: Any, calendar: str | None = None) -> Any:
+def as_moment(start: Any, calendar: str | None = None, key: str = "start") -> Any:
     """A Timestamp, or a date in a model's `calendar`."""
-    refusal = f"start = {start!r} must be a number, or a date written as 2024-01-31"
+    refusal = f"{key} = {start!r} must be a number, or a date written as 2024-01-31"
     is_iso = isinstance(start, str) and re.match(r"\d{4}-\d\d", start)
     require(
         is_iso or isinstance(start, date | np.datetime64) or hasattr(start, "calendar"), refusal

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from implicitda.models.errors import InputError, require
-from implicitda.pipeline.assimilation.calendars import ROUNDED_YEARS, from_years, in_months
-from implicitda.pipeline.assimilation.clock import Clock
 from implicitda.pipeline.reading.series import Series, show_time
+from implicitda.pipeline.timing.calendars import ROUNDED_YEARS, from_years, in_months
+from implicitda.pipeline.timing.clock import Clock
 
 _UNITS = (("day", 86400), ("hour", 3600), ("minute", 60), ("second", 1), ("millisecond", 1e-3))
 

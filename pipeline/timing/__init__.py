@@ -1,0 +1,1 @@
+"""Times and dates as model steps: `calendars`, the `clock`, and finding a `regular` one."""
