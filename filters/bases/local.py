@@ -80,10 +80,11 @@ class LocalEnsemble(Learning):
         part, is_auto = self.localisation or Localisation(), self.inflation == "auto"
         radius = part.radius or self.radius or (ENDLESS if self._needs_a_grid else None)
         radius = None if self.localisation is False else radius
+        relaxation = chosen(self.relaxation, Relaxation, is_auto)
         return _Parts(
             part.model_copy(update={"radius": radius}),
             chosen(self.finite_size, FiniteSize, is_auto),
-            chosen(self.relaxation, Relaxation, is_auto),
+            relaxation and relaxation.beside(self._asked),
         )
 
     @property

@@ -28,9 +28,12 @@ def _as_subjects(given: Any) -> bool | tuple[str, ...]:
 class Learning(Filter):
     learn: Annotated[Any, BeforeValidator(_as_subjects)] = False
 
+    @property
+    def _asked(self) -> frozenset[str]:
+        return frozenset(SUBJECTS * self.learn if isinstance(self.learn, bool) else self.learn)
+
     def _subjects(self, model: Model) -> frozenset[str]:
-        asked = SUBJECTS * self.learn if isinstance(self.learn, bool) else self.learn
-        return frozenset(asked) - _beyond_reach(model).keys()
+        return self._asked - _beyond_reach(model).keys()
 
     def check_fits(self, model: Model) -> None:
         super().check_fits(model)

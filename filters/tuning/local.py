@@ -1,6 +1,7 @@
 """The parts of a local ensemble filter: its localisation, its inflation and its trust region."""
 
-from typing import Annotated, Literal
+from collections.abc import Collection
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field
@@ -75,6 +76,8 @@ class Relaxation(Part):
     `allowance`. No innovation counts for more than `wild` times its variance. On a forecast that is
     too wide, a would feed on itself, and is held to `safe`. Below zero it raises the finite-size
     confidence instead, by the factor `exp(-trust * a)`.
+
+    Noise that is learnt stands for the model's errors, so a is then at most `beside_noise`.
     """
 
     first: float = 0.05
@@ -86,6 +89,14 @@ class Relaxation(Part):
     wild: AtLeastOne = 16.0
     safe: AtLeastZero = 0.5
     trust: AtLeastZero = 4.0
+    beside_noise: AtLeastZero = 0.2
+
+    def beside(self, subjects: Collection[str]) -> Self:
+        """With these learnt too. Errors that shrink as the spread grows would hide any excess."""
+        changes = {"most": min(self.most, self.beside_noise)} if "noise" in subjects else {}
+        if "observation_error" in subjects:
+            changes = changes or {"most": min(self.most, self.safe), "allowance": 0.0}
+        return self.model_copy(update=changes)
 
     def confidence(self, exponent: float) -> float:
         return float(np.exp(-self.trust * min(exponent, 0)))
