@@ -13,7 +13,7 @@ import numpy as np
 
 from implicitda.models.arrays import Array
 from implicitda.pipeline.fitting.numerics.box import narrowed
-from implicitda.pipeline.fitting.numerics.surface import Surface, with_roughness
+from implicitda.pipeline.fitting.numerics.surface import NOISY, Surface, with_roughness
 
 _FIRST_AXIS, _GROWTH, _RETRIES = 0.1, 4.0, 4
 # In the free coordinates of a bounded parameter, before a line search lengthens it.
@@ -23,6 +23,7 @@ _DOUBLINGS = 8
 _NEARBY = 30.0
 # After a larger one, the curvature that was measured says nothing any more.
 _FAR = 1e5
+_WITHIN_REACH = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +78,9 @@ def _round(surface: Surface, climb: Climb) -> Climb:
     by_chance = noise**2 / 2 * np.trace(np.linalg.inv(information))
     is_done = min(expected, found - height + 3 * noise) < 0.05 + noise + by_chance
     is_done &= found - height < 0.5 + 3 * noise
+    # A rough peak is measured afterwards, so a short step that went as foreseen needs no check.
+    is_foreseen = abs(found - height - expected) < 2 * noise + expected / 4
+    is_done |= noise > NOISY and expected < _WITHIN_REACH and is_foreseen
     sizes = np.where(surface.box.is_bounded, 1.0, np.abs(centre) + 1)
     # An axis that was too short to show any bend may hide a slope too.
     is_done &= not (np.linalg.norm(rows / sizes, axis=1)[values < wanted / _GROWTH**2] < 1).any()
