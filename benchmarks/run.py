@@ -12,6 +12,7 @@ from pathlib import Path
 
 import ablation
 import cholera_fit
+import fields
 import fitting
 import kills
 import large
@@ -22,6 +23,8 @@ import loop
 import members
 import other_models
 import paper
+import points
+import radius
 import reading
 import scalar_fit
 import scaling
@@ -53,6 +56,9 @@ def main() -> None:
             "cholera-fit": cholera_fit.main,
             "fitting": fitting.main,
             "local": lambda: local.main(options.out or Path("results/local")),
+            "radius": lambda: radius.main(options.out or Path("results/radius")),
+            "fields": fields.main,
+            "points": lambda: points.main(scratch),
             "large": lambda: large.main(scratch),
             "reading": lambda: reading.main(scratch),
             "members": members.main,

@@ -94,7 +94,7 @@ def wild_values(standardised: Array, sustained: Sequence[Episode]) -> tuple[Indi
     for row in np.flatnonzero(is_named):
         others = np.sort(sizes[row][np.isfinite(sizes[row])])[:-1]
         is_named[row] = len(others) < 4 or worst[row] > limit * np.median(others)
-    for each in sustained:
+    for each in sustained if rows.size else ():
         inside = (rows >= each.first) & (rows <= each.last)
         is_named[inside] &= worst[inside] > limit * np.quantile(worst[inside], 0.25)
     return rows[is_named], components[is_named]

@@ -149,7 +149,7 @@ class LocalEnsemble(Learning):
             members, seen, residuals = members[rows], seen[rows], residuals[rows]
             segment, state = segment.of_members(rows), state._replace(segments=())
         forecast = Forecast.of_members(residuals)
-        if not likelihood.is_gaussian:
+        if not (is_gaussian := likelihood.is_gaussian):
             likelihood = likelihood.as_gaussian(seen)
             window = replace(window, likelihoods=(likelihood,))
             residuals = likelihood.ensemble_residuals(seen)
@@ -172,6 +172,8 @@ class LocalEnsemble(Learning):
             state,
             reach,
         )
+        if sensor.scattered and is_gaussian:  # the same numbers, of which there may be very many
+            forecast = prediction.forecast
         forecast.is_local, forecast.is_informed = bool(self._radius), prediction.is_informed
         if self.learn or sensor.scattered:
             forecast.mean, forecast.seen = members.mean(axis=0), seen

@@ -21,7 +21,7 @@ _NEGLIGIBLE_TAPER = 1e-3
 _SLIGHT_SHARE = 0.05
 _PART_ENTRIES = 8000
 _SEARCHED_AT_ONCE = 1024
-_KEPT_NEIGHBOURHOODS, _KEPT_ENTRIES = 3, 40_000_000
+_KEPT_NEIGHBOURHOODS, _KEPT_ENTRIES = 3, 24_000_000
 
 Tapers = Callable[[Array], tuple[Indices, Indices, Array]]
 """From centres to pairs of one of them and a point near it, with their taper."""

@@ -71,7 +71,8 @@ def beyond_chance(
         limit = np.maximum((_FALSE_ALARMS / tries) ** (2 / max(count - 2, 1)), 1e-9)
         return np.asarray(1 - correlations**2 < limit)
 
-    variables, values = unit_rows((members - members.mean(axis=0)).T), unit_rows(response)
+    anomalies = np.subtract(members.T, members.mean(axis=0)[:, None], order="C")
+    variables, values = unit_rows(anomalies), unit_rows(np.ascontiguousarray(response))
     found = np.zeros(size)
     for part, near in zip(domains.parts, nearby, strict=True):
         seen = values[None] if near is None else values[near.rows] * (near.weights > 0)[..., None]

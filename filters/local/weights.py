@@ -99,7 +99,7 @@ class Problem:
         from scipy.sparse import csr_array
 
         count, most = nearby.rows.shape
-        entries = nearby.weights.ravel() ** 2, nearby.rows.ravel(), most * np.arange(count + 1)
+        entries = nearby.weights.ravel() ** 2, nearby.rows.flatten(), most * np.arange(count + 1)
         tapers, places = (
             csr_array(entries, shape=(count, len(sums))),
             np.zeros((size + 1,) * 2, int),

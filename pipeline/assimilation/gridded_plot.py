@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator
 
 from implicitda.models.arrays import Array
 from implicitda.pipeline.assimilation.gridded import points_table
@@ -94,7 +95,7 @@ def _maps(
         fields = [layers.stacked(each)[level] for each in result[f"{name}_{key}"].to_numpy()]
         plane.draw(column, fields, literal(words + units), is_signed=key == "increment")
     for each, time in zip(axes[:, 0], result["time"].to_numpy(), strict=True):
-        each.set_ylabel(show_time(time), fontsize=9)
+        each.set_ylabel(show_time(time).replace(" ", "\n"), fontsize=9)
     title = name
     if layers.levels is not None:
         title += f" at {layers.levels[level]:g} {layers.vertical.units}"
@@ -155,6 +156,8 @@ def innovations_plate(result: xr.Dataset) -> Plate | None:
         by_time, *by_depth, histogram = axes[number * columns : (number + 1) * columns]
         for places, values, style in _binned(own, "time"):
             by_time.plot(places, values, **style)
+        if own["time"].dtype.kind == "M":
+            by_time.xaxis.set_major_locator(AutoDateLocator(minticks=3, maxticks=6))
         format_dates(by_time, own["time"].to_numpy())
         by_time.set(
             ylabel=literal(str(kind), 26) + "\nevaluated only" * (code != Code.USED.meaning),

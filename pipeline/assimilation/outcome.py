@@ -15,7 +15,7 @@ from implicitda.pipeline.store.folder import Folder
 from implicitda.pipeline.store.opening import open_results
 from implicitda.pipeline.store.tables import write_csv, write_netcdf
 
-_MOST_IN_TABLE, _MOST_POINTS = 5_000_000, 200_000
+_MOST_IN_TABLE, _MOST_POINTS = 5_000_000, 100_000
 
 
 def status(folder: Folder) -> list[str]:

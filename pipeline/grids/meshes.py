@@ -19,7 +19,7 @@ Stencil = tuple[Indices, Array]
 _SLACK = 1e-6
 # Of the spacing beside it: a longer interval, or edge of a triangle, spans a hole.
 _GAP, _LONGEST_EDGE = 1.6, 3.0
-_NEWTON_STEPS = 6
+_NEWTON_STEPS, _PATCH = 6, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,17 +140,28 @@ class Mesh:
 
     def _triangles(self, targets: Array, nearest: Indices) -> Stencil:
         if self._delaunay is None:
-            return np.zeros((len(targets), 1), np.intp), np.zeros((len(targets), 1))
+            return np.zeros((len(targets), 3), np.intp), np.zeros((len(targets), 3))
         found = self._delaunay.find_simplex(self._projected(targets), tol=_SLACK)
         corners = self._delaunay.simplices[found]
-        flat = _flattened(self._tree.data[corners], targets)
+        flat = np.nan_to_num(_flattened(self._tree.data[corners], targets))
         following = np.roll(flat, -1, axis=1)
         areas = np.roll(_cross(flat, following), -1, axis=1)
-        weights = np.maximum(areas * np.sign(areas.sum(axis=1, keepdims=True)), 0.0)
+        weights = areas * np.sign(areas.sum(axis=1, keepdims=True))
         longest = np.linalg.norm(flat - following, axis=2).max(axis=1)
         is_inside = (found >= 0) & (longest <= _LONGEST_EDGE * self._spacing[corners].max(axis=1))
-        weights *= (is_inside / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
-        return self._known[corners], weights
+        is_lost = ~is_inside | (weights.min(axis=1) < -0.01 * weights.max(axis=1))
+        weights = np.maximum(weights, 0.0) * is_inside[:, None]
+        weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+        columns = self._known[corners]
+        if self.is_sphere and len(self._known) > _PATCH and is_lost.any():
+            # The projection distorts the triangles around its pole, which a patch there has whole.
+            pole = self._frame[0] * np.linalg.norm(self._tree.data[0])
+            near = self._known[self._tree.query(pole, _PATCH)[1]]
+            patch = Mesh(self.points[near, 0], self.points[near, 1], True, False)
+            own, better = patch._triangles(targets[is_lost], nearest)
+            is_lost[is_lost] = is_there = better.any(axis=1)
+            columns[is_lost], weights[is_lost] = near[own[is_there]], better[is_there]
+        return columns, weights
 
     @cached_property
     def _delaunay(self) -> Any:

@@ -35,7 +35,7 @@ def snapshots(
     until: str | float | None = None,
     modes: int | Literal["auto"] = "auto",
     radius: float | Literal["auto"] = "auto",
-    folder: str = "",
+    folder: Path = Path(),
 ) -> Model:
     """A model that is learnt from a `record` of gridded fields: a Dataset, or a file's name.
 

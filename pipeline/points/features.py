@@ -148,7 +148,7 @@ def _is_bad(values: Any, flags: xr.DataArray, reading: Reading) -> Any:
         flags.attrs.get("flag_values", []),
     )
     numbers = re.findall(r"\d+", numbers) if isinstance(numbers, str) else np.ravel(numbers)
-    if len(meanings) != len(numbers) or "flag_masks" in flags.attrs:
+    if not meanings or len(meanings) != len(numbers) or "flag_masks" in flags.attrs:
         return reading.is_bad(values, *[(0,)] * ("flag_masks" in flags.attrs))
     good = [
         float(e) for e, meaning in zip(numbers, meanings, strict=True) if not _BAD.search(meaning)

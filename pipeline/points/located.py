@@ -192,7 +192,7 @@ def _heights(
     """The rows' depths in the variable's vertical coordinate. It marks those that have none."""
     wanted = (grid._deepest if layers.levels is None else layers).vertical
     levels = np.zeros(1) if layers.levels is None else layers.levels
-    is_negative = levels.max() <= 0 > levels.min()
+    is_negative = bool(levels.max() <= 0 > levels.min())
     found, latitudes = rows["depth"].to_numpy(copy=True), rows["y"].to_numpy() * grid._is_sphere
     groups: Any = rows.groupby(["depth_units", "depth_sign"], observed=True).indices
     for (units, sign), at in groups.items():

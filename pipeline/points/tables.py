@@ -1,7 +1,9 @@
 """Points from a table: one row for each, or one for each place with a column for each variable."""
 
+import io
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -34,6 +36,7 @@ ALIASES = {
 ALIASES["depth"] += ("level", "z", "height")
 _WORDS = ("variable", "kind", "units", "evaluate", "qc", "station")
 _WITH_UNITS = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
+_LONG = 1_000_000
 _YES, _NO = {"true", "yes", "1", "1.0"}, {"false", "no", "0", "0.0", *MISSING}
 
 
@@ -115,13 +118,20 @@ def _times(column: pd.Series, reading: Reading, place: Place) -> Any:
         return column.to_numpy()
     if column.dtype.kind == "M" or not isinstance(next(iter(known), None), str):
         try:
-            return pd.to_datetime(column, utc=True).dt.tz_convert(None).dt.as_unit("us").to_numpy()
+            return _in_utc(pd.to_datetime(column, utc=True))
         except (TypeError, ValueError):
             raise InputError("the times must be numbers or dates") from None
+    layout = reading.options.date_format
+    if not layout and re.match(r"\d{4}-\d\d-\d\d", known.iloc[0]):
+        with suppress(ValueError):
+            return _in_utc(pd.to_datetime(column, format="ISO8601", utc=True))
     codes, distinct = pd.factorize(column.where(~column.isin(MISSING)))
-    layout = reading.options and reading.options.date_format
     dates = read_dates(distinct.tolist(), layout, lambda each: place(int((codes == each).argmax())))
     return np.append(dates, np.datetime64("NaT"))[codes]
+
+
+def _in_utc(dates: pd.Series) -> Any:
+    return dates.dt.tz_convert(None).dt.as_unit("us").to_numpy()
 
 
 def _numbers(column: pd.Series, place: Place) -> Array:
@@ -147,6 +157,9 @@ def of_text(source: Source, reading: Reading) -> pd.DataFrame:
     require(table.layout.header, "it has no header; name the columns time, lat, lon, and so on")
     names, units = _header(table)
     roles = columns_by_role(names, reading)
+    if len(table.text) > _LONG and not (reading.options.fills or reading.options.decimal):
+        with suppress(ValueError):
+            return of_frame(_plain(table, names, units, roles), reading)
     time = names.index(roles["time"]) if "time" in roles else None
     lines, cells = table.columns(range(len(names)), time)
 
@@ -178,6 +191,25 @@ def of_text(source: Source, reading: Reading) -> pd.DataFrame:
     frame = pd.DataFrame(columns, copy=False)
     frame.attrs["units"] = dict(zip(names, units, strict=True))
     return of_frame(frame, reading, place)
+
+
+def _plain(table: Table, names: list[str], units: list[str], roles: dict[str, Any]) -> pd.DataFrame:
+    """By pandas, which is ten times as quick. It raises `ValueError` on anything unusual."""
+    if table.layout.delimiter not in ",\t":
+        raise ValueError
+    frame = pd.read_csv(
+        io.BytesIO(table.text.encode()),
+        sep=table.layout.delimiter,
+        skiprows=table.layout.skipped,
+        header=None,
+        dtype={names.index(roles[each]): object for each in _WORDS if each in roles},
+        keep_default_na=False,
+        na_values=["", "NaN", "nan"],
+        float_precision="round_trip",
+        low_memory=False,
+    ).set_axis(names, axis=1)
+    frame.attrs["units"] = dict(zip(names, units, strict=True))
+    return frame
 
 
 def _header(table: Table) -> tuple[list[str], list[str]]:

@@ -43,7 +43,7 @@ class Grid:
 
         parts = {key for cell in cells for key in cell["options"] if key in PARTS}
         options = [_flat(cell, parts) for cell in cells]
-        if learnt:  # it is not recorded where it is off
+        if "bias" in learnt:  # it is not recorded where it is off
             options = [{"learn": False} | each for each in options]
         seen: dict[tuple[str, str], set[str]] = {}
         for cell, chosen in zip(cells, options, strict=True):

@@ -114,6 +114,8 @@ class Scorer:
                 record[name] = values
             elif name in LEARNT and name != "bias":
                 record[name] = values.mean()
+            elif name == "radius":
+                record["learnt_radius"] = values
         if keep_states:
             record |= zip(("truth", "estimate", "estimate_std"), self._last, strict=True)
             tracks = map(self._by_step, self._tracks)

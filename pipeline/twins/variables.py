@@ -58,6 +58,8 @@ LEARNT = {
 }
 """At the last step, in a store that has a filter with `learn`."""
 
+RADIUS = {"learnt_radius": Variable(_RUN, 'what radius = "auto" had found at the last step')}
+
 PARAMETERS = {
     f"parameter_{name}": Variable((*_RUN, "parameter"), meaning)
     for name, meaning in {
@@ -92,5 +94,10 @@ RESERVED_NAMES = {
 
 
 def learnt_variables(cells: Iterable[Mapping[str, Any]]) -> dict[str, Variable]:
-    """A store has them only if some cell learns."""
-    return LEARNT if any("learn" in cell["options"] for cell in cells) else {}
+    """A store has them only if some cell learns them."""
+    options = [cell["options"] for cell in cells]
+    parts = [each["localisation"] for each in options if isinstance(each.get("localisation"), dict)]
+    finds_a_radius = any(each.get("radius") == "auto" for each in options + parts)
+    return (LEARNT if any("learn" in each for each in options) else {}) | (
+        RADIUS if finds_a_radius else {}
+    )

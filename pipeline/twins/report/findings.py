@@ -14,6 +14,7 @@ _LEARNT = {
     "observation_error_scale": "errors {} times as large as stated",
     "noise_scale": "noise {} times as large as stated",
     "added_noise": "noise of {} a step",
+    "learnt_radius": "a radius of {}",
 }
 
 
