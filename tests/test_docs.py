@@ -17,7 +17,9 @@ from implicitda.models.registry import MODELS
 from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.source import presets
 from implicitda.pipeline.fitting.tasks import Sampling, Search
-from implicitda.pipeline.reading.options import DataOptions
+from implicitda.pipeline.points.options import PointOptions
+from implicitda.pipeline.points.rows import Code
+from implicitda.pipeline.reading.options import Asked, DataOptions
 from implicitda.pipeline.twins.variables import SUMMARY_COLUMNS, VARIABLES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,6 +46,9 @@ def test_readme_commands_on_the_examples(checkout):
     assert "Note: the model has no adjoint" in shown
     # Large particle filters agree on -3748. Ours varies by about 2 with its random numbers.
     assert abs(float(re.search(r"600 months: (\S+)", shown)[1]) + 3748) < 15
+    error, spread = map(float, re.search(r"RMSE (\S+) K, spread (\S+)", shown).groups())
+    assert error < 0.245  # tuned optimal interpolation has 0.24
+    assert abs(spread / error - 1) < 0.15
     assert (checkout / "results/cholera.png").stat().st_size
     assert re.search(r"^2025 .*\d", shown, re.M)
     summary = pd.read_csv(checkout / "results/pendulum/summary.csv")
@@ -95,6 +100,10 @@ def test_every_name_that_users_type_or_read_is_documented():
         "studies.md": presets(),
         "operations.md": [key for each in profiles for key in each.model_fields],
         "own-data.md": DataOptions.model_fields,
+        "grids.md": [
+            *PointOptions.model_fields.keys() - Asked.model_fields.keys(),
+            *(each.name.lower() for each in Code),
+        ],
         "fitting.md": [*Sampling.model_fields, *Search.model_fields],
         "format.md": [*VARIABLES, *SUMMARY_COLUMNS],
     }

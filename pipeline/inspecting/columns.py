@@ -8,7 +8,7 @@ from itertools import takewhile
 import numpy as np
 
 from implicitda.models.errors import InputError, require
-from implicitda.pipeline.inspecting.date_parts import tells_time
+from implicitda.pipeline.inspecting.date_parts import tells_day, tells_time
 from implicitda.pipeline.inspecting.guess import Guess
 from implicitda.pipeline.inspecting.layout import MOST_SERIES, take_groups, take_run
 from implicitda.pipeline.inspecting.survey import Column, Survey
@@ -101,8 +101,10 @@ def _is_observed(column: Column, guess: Guess) -> bool:
         with suppress(InputError):
             cells, names = [e.cells for e in guess.time], [e.name for e in guess.time]
             is_near = 1000 < known[0] < 2500 or known[0] > 15_000  # or it is not worth the reading
-            if is_near and tells_time(column, read_calendar(cells, names, None, str)):
-                return False
+            if is_near or column.counts_within(1, 366):
+                dates = read_calendar(cells, names, None, str)
+                if (is_near and tells_time(column, dates)) or tells_day(column, dates):
+                    return False
     if len(known) > _FEW_ROWS:
         changes = np.diff(known)
         # A counter goes up by one, or starts again.

@@ -117,6 +117,13 @@ def tells_time(column: Column, dates: NDArray[Any]) -> bool:
     return any((np.abs(column.known - each) * scale < slack).all() for each, scale in forms)
 
 
+def tells_day(column: Column, dates: NDArray[Any]) -> bool:
+    """Whether it is their day of the year."""
+    return np.array_equal(
+        column.known, (dates.astype("M8[D]") - dates.astype("M8[Y]")).astype(int) + 1
+    )
+
+
 def likely_readings(year: Column, columns: Sequence[Column]) -> list[Reading]:
     """With no names to go by. One, if the file settles it, and else the likeliest first."""
     found = list(_readings(year, columns))
@@ -147,8 +154,7 @@ def may_be_label(reading: Reading) -> bool:
 def _is_witness(column: Column, reading: Reading) -> bool:
     if column in reading.columns or not column.is_full:
         return False
-    day = (reading.dates.astype("M8[D]") - reading.dates.astype("M8[Y]")).astype(int) + 1
-    is_day = "day" in reading.kinds and np.array_equal(column.known, day)
+    is_day = "day" in reading.kinds and tells_day(column, reading.dates)
     return is_day or tells_time(column, reading.dates)
 
 

@@ -8,7 +8,7 @@ functions is chosen by how well they forecast blocks of the record that they wer
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -34,7 +34,10 @@ class Cycles:
     def of(cls, steps: Array, states: Array, periods: Sequence[float]) -> "Cycles":
         def error(frequencies: list[float]) -> float:
             design = _harmonics(np.array(frequencies), steps)
-            return left_out_error(design, states / (states.std(axis=0) + 1e-300))
+            return left_out_error(design, scaled)
+
+        scaled = states - states.mean(axis=0)
+        scaled /= np.maximum(scaled.std(axis=0), 1e-100 + 1e-12 * np.abs(states).max(axis=0))
 
         found, least = list[float](), error([])
         for period in (each for each in periods if each <= 1.1 * np.ptp(steps)):
@@ -93,13 +96,18 @@ class Relaxing:
         )
         scales = np.sqrt(variances + 1e-300)
         axes = np.linalg.svd(before / scales, full_matrices=False)[2] / scales
-        left, scores = after - damped.persistence * before, before @ axes.T
+        scores, left = before @ axes.T, after - damped.persistence * before
         counts = [modes] if modes else [each for each in _MODES if 5 * each <= len(before)]
         best, least = damped, np.inf if modes else float(((left / scales) ** 2).sum())
         for count in counts:
-            error = left_out_error(scores[:, :count], left / scales)
-            patterns = np.linalg.pinv(scores[:, :count], 1e-6) @ left
-            tried = replace(damped, projection=axes[:count].T.copy(), patterns=patterns)
+            leading = scores[:, :count]
+            inverse = np.linalg.pinv(leading, 1e-6)
+            # What the modes leave is of smaller scale, and decays at a rate of its own.
+            rest = [each - leading @ (inverse @ each) for each in (before, after)]
+            persistence = _persistence(rest[0], rest[1], layers)
+            left = after - persistence * before
+            error = left_out_error(leading, left / scales)
+            tried = cls(cycles, persistence, axes[:count].T.copy(), inverse @ left)
             if error < (1 - _WORTH) * least and (modes or tried.is_stable(before)):
                 best, least = tried, error
         return best

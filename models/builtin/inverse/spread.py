@@ -11,7 +11,7 @@ import numpy as np
 
 from implicitda.models.arrays import Array, Indices, Sparse
 from implicitda.models.builtin.inverse.dynamics import FOLDS
-from implicitda.models.grid_geometry import GridGeometry
+from implicitda.models.grid_geometry import GridGeometry, embedded
 from implicitda.models.uncertainty.tapering import ModulatedRows, gaspari_cohn, taper_root
 
 # The two tapers' half-widths, in radii.
@@ -54,13 +54,16 @@ def _networks(geometry: GridGeometry, rng: np.random.Generator) -> Iterator[tupl
         apart = geometry.distance(geometry.columns, places[rng.integers(size)])[geometry.column]
         [near] = (apart <= np.quantile(apart, share)).nonzero()
         cells = rng.choice(near, min(_STATIONS, len(near)), replace=False)
-        yield cells, geometry.distance(places[cells, None], places[cells])
+        flat = embedded(
+            places[cells], geometry.is_sphere
+        )  # a taper of chords is always a covariance
+        yield cells, np.linalg.norm(flat[:, None] - flat, axis=2)
 
 
 def _radii(geometry: GridGeometry, networks: list[tuple[Indices, Array]]) -> list[float]:
     """Down to where the narrow taper's knots would be too many."""
     extent = max(each.max() for _, each in networks) or 1.0
-    radii = (4 * extent * 2 ** (-np.arange(17) / 2)).tolist()
+    radii = (extent * np.append([64, 16, 8], 4 * 2 ** (-np.arange(17) / 2))).tolist()
     knots = (len(np.unique(geometry.boxes(geometry.columns, each / 4))) for each in radii)
     return [each for each, count in zip(radii, knots, strict=True) if count <= _MOST_KNOTS]
 
@@ -69,14 +72,18 @@ def _judged(
     draws: Array, scales: Array, networks: list[tuple[Indices, Array]], radius: float
 ) -> tuple[float, float]:
     """Twice the negative log likelihood of a value, at the best factor; and that factor."""
+    from scipy.linalg import solve_triangular
+
     squares, logs, count = 0.0, 0.0, 0
     for cells, apart in networks:
         own = draws[:, cells] / scales[cells]
         taper = np.mean([gaspari_cohn(apart / (each * radius)) for each in _SCALES], axis=0)
+        whole, errors = own.T @ own, _ERRORS * np.eye(len(cells))
         for block in np.array_split(own, min(2 * FOLDS, len(own))):
-            sample = (own.T @ own - block.T @ block) / (len(own) - len(block))
-            values, vectors = np.linalg.eigh(sample * taper)
-            values = np.maximum(values, 0.0) + _ERRORS
-            squares += float(((block @ vectors) ** 2 + _ERRORS).sum(axis=0) @ (1 / values))
-            logs, count = logs + len(block) * float(np.log(values).sum()), count + block.size
+            left_out = block.T @ block
+            root = np.linalg.cholesky((whole - left_out) / (len(own) - len(block)) * taper + errors)
+            inverse = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
+            squares += float(np.vdot(inverse @ (left_out + len(block) * errors), inverse))
+            logs += 2 * len(block) * float(np.log(root.diagonal()).sum())
+            count += block.size
     return logs / count + float(np.log(squares / count)), squares / count

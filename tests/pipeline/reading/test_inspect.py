@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from pipeline.reading.helpers import as_inspected, check, saved
 from support import command
@@ -123,6 +123,7 @@ def test_flags_settle_the_doubt(tmp_path):
 
 
 @settings(max_examples=150)
+@example(form="%Y %j %m %d", step="7D", first=0, count=30)
 @given(
     form=st.sampled_from(
         ["%Y %m %d", "%Y %j", "%Y %j %m %d", "%Y %m %d %j", "%d %m %Y", "%m %d %Y"]
@@ -143,7 +144,7 @@ def test_date_in_unnamed_columns_is_never_misread(tmp_path_factory, form, step, 
         assert "say which with --time" in page
 
 
-def test_scattered_points_are_refused_with_the_cause(tmp_path):
+def test_scattered_points_are_told_from_a_series(tmp_path):
     table = pd.DataFrame(
         {"time": DAYS.repeat(2), "lat": NOISE[:40].repeat(2), "lon": NOISE[40:80].repeat(2)}
         | {"variable": ["temp", "psal"] * 40, "value": NOISE[:80]}
@@ -152,10 +153,13 @@ def test_scattered_points_are_refused_with_the_cause(tmp_path):
     xr.Dataset.from_dataframe(table).to_netcdf(tmp_path / "a.nc")
     with netCDF4.Dataset(tmp_path / "b.nc", "w") as file:
         file.createDimension("Location", 2)
-        file.createGroup("ObsValue").createVariable("temp", "f4", "Location")[:] = 1
+        for name in (
+            "ObsValue/temp",
+            *(f"MetaData/{e}" for e in ("dateTime", "latitude", "longitude")),
+        ):
+            file.createVariable(name, "f4", "Location")[:] = 1
     for name in ("a.csv", "a.nc", "b.nc"):
-        with pytest.raises(InputError, match="scattered points"):
-            inspection([tmp_path / name], FileOptions())
+        assert "scattered points" in inspection([tmp_path / name], FileOptions())
 
 
 def test_map_has_no_time(tmp_path):
