@@ -147,10 +147,9 @@ class Working:
         """Of the state alone."""
         return (whole or self.within(belief)).marginal(self.augmentation.slices[0])
 
-    @cached_property
+    @property
     def _bounds(self) -> Bounds | None:
-        own, bias = self.augmentation.bounds, self.augmentation.slices[2]
-        return own and Bounds.joined(own, Bounds.endless(bias.stop - bias.start))
+        return self.augmentation.all_bounds
 
     def _mended(self, belief: Belief) -> Belief:
         """An ensemble goes on from inside the bounds. The others only show themselves there."""

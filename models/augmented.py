@@ -71,6 +71,12 @@ class Augmentation:
         return both if both.is_bounded.any() else None
 
     @cached_property
+    def all_bounds(self) -> Bounds | None:
+        """Of x, θ and b."""
+        bias = self.slices[2]
+        return self.bounds and Bounds.joined(self.bounds, Bounds.endless(bias.stop - bias.start))
+
+    @cached_property
     def model(self) -> Model:
         given, size = self.given, self.slices[2].stop
         if size == given.size and not self.bounds:
@@ -109,7 +115,8 @@ class Augmentation:
             _noise=self._noise(given._noise, 1.0),
             _first_noise=padded(given._first_noise, more),
             _parameters=None,
-            _bounds=None,
+            # An ensemble's members are states, so their steps are reflected as the model's are.
+            _bounds=None if self.is_continued or self.reflects_observed else self.all_bounds,
             _augmented=more,
         )
 

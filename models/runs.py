@@ -8,7 +8,7 @@ import numpy as np
 
 from implicitda.models.arrays import Array, side_by_side
 from implicitda.models.model import Model
-from implicitda.models.parts import fused_noise, fused_steps
+from implicitda.models.parts import bounds_of, fused_noise, fused_steps
 from implicitda.models.stepping.executor import Course, Executor
 
 _FEWEST_ROWS = 40
@@ -60,6 +60,7 @@ def forced_run(model: Model, states: Array, steps: range, forcing: Array | None)
             block = model.advance(block, index)
             if forcing is not None:
                 block = block + forcing[offset, rows]
+                block = bounds.reflected(block) if (bounds := bounds_of(model)) else block
         result[rows] = block
     return result
 

@@ -128,31 +128,32 @@ def counted(codes: np.ndarray) -> str:
 def point_doubts(points: xr.Dataset, remedies: str) -> Iterator[Warning]:
     """A kind is judged by the later half of its values, since the filter may begin far off."""
     table, codes = points_table(points), points["observation_code"].to_numpy()
-    if (codes > Code.OUTSIDE_THE_PERIOD).sum() + (codes == Code.NO_SUCH_VARIABLE).sum() > len(
-        codes
-    ) / 2:
+    is_unusable = (codes > Code.OUTSIDE_THE_PERIOD) | (codes == Code.NO_SUCH_VARIABLE)
+    if is_unusable.mean() > 0.5:
         yield UserWarning(counted(codes).removesuffix("."))
     if rejected := (codes == Code.OUTLIER).sum():
         yield InconsistencyWarning(
             f"outlier_threshold rejected {rejected:,} values, which their code marks"
         )
-    wild = []
+    wild, large = [], []
     for kind, own in table[codes <= Code.OUTLIER].dropna(subset="innovation").groupby("kind"):
         later = own[own["time"].rank(method="max") > len(own) / 2]
         level = later["innovation"].abs().median() / _MEDIAN_OF_A_NORMAL
         if level > 2 + 4 / np.sqrt(len(later)):
-            misses = later["value"] - later["forecast"]
-            yield InconsistencyWarning(
-                f"the innovations of {printable(str(kind))} are {level:.2g} times as large as the "
-                f"filter expects, and {misses.mean():.3g} on average. Do not trust the spread. An "
-                f"instrument's stated error leaves out what the grid cannot resolve. {remedies}"
-            )
+            miss = (later["value"] - later["forecast"]).mean()
+            large.append(f"{level:.2g} times for {printable(str(kind))}, with a mean of {miss:.3g}")
         sizes = own["innovation"][own["code"] == Code.USED.meaning].abs()
         sizes = sizes[sizes > wild_limit(len(table)) * max(level, 1.0)].nlargest(10)
         wild += [
             f"observation {row} ({printable(str(kind))}) by {size:.3g}"
             for row, size in sizes.items()
         ]
+    if large:
+        yield InconsistencyWarning(
+            f"the innovations are larger than the filter expects: {listed(large, '; ')}. Do not "
+            f"trust the spread. A stated error may leave out what the grid cannot resolve. "
+            + remedies
+        )
     if wild:
         yield InconsistencyWarning(
             f"some values miss their forecasts by many standard deviations: {listed(wild)}. If "

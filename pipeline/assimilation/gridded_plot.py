@@ -13,6 +13,7 @@ from implicitda.models.arrays import Array
 from implicitda.pipeline.assimilation.gridded import points_table
 from implicitda.pipeline.grids.grid import Grid
 from implicitda.pipeline.grids.layers import Layers
+from implicitda.pipeline.grids.meshes import on_a_line
 from implicitda.pipeline.points.rows import Code
 from implicitda.pipeline.reading.series import in_model_calendar, show_time
 from implicitda.pipeline.report.maps import Plane
@@ -31,51 +32,54 @@ _MOST_VARIABLES, _MOST_LEVELS, _MOST_TIMES, _MOST_KINDS, _MOST_MARKS = 4, 3, 3, 
 _BINS = 40
 _SHOWN = {"mean": "estimate", "std": "standard deviation", "increment": "increment"}
 _MARKS: dict[str, Style] = {
-    "used": {"marker": "o", "color": "black", "markerfacecolor": "none", "linestyle": ""},
+    "used": {"marker": "o", "color": "black", "markerfacecolor": "white", "linestyle": ""},
     "not used": {"marker": "x", "color": COLOURS[0], "linestyle": ""},
 }
 _LINES: dict[str, Style] = {
     "value less forecast, root mean square": {"color": COLOURS[0], "marker": "."},
-    "what the filter expects of that": {"color": "black", "linestyle": "--", "marker": "_"},
+    "what the filter expects of that": {
+        "color": "black",
+        "linestyle": "--",
+        "marker": ".",
+        "ms": 2,
+    },
     "value less analysis": {"color": COLOURS[5], "marker": "."},
     "value less forecast, mean": {"color": COLOURS[3], "marker": ".", "linestyle": ":"},
 }
 
 
 def grid_maps(result: xr.Dataset) -> Iterator[Plate]:
-    points = points_table(result) if "observation" in result.dims else None
-    [rows] = (~result["is_forecast"].to_numpy()).nonzero()
-    if points is not None:
-        compared = points[points["forecast"].notna()]
-        points = compared.assign(
-            row=result["observation_analysis_index"].to_numpy()[compared.index]
-        )
-        rows = np.unique(points["row"]) if len(points) else rows
-    rows = _spaced(rows, _MOST_TIMES)
+    points, rows = None, np.flatnonzero(~result["is_forecast"].to_numpy())
+    if "observation" in result.dims:
+        points = points_table(result).dropna(subset="forecast")
+        rows = np.unique(points["analysis_index"]) if len(points) else rows
+    rows, coordinates = _spaced(rows, _MOST_TIMES), result[list(result.coords)].drop_dims("time")
     for number, name in enumerate(np.ravel(result.attrs["variables"])[:_MOST_VARIABLES], 1):
-        first = result[f"{name}_mean"].isel(time=0, drop=True)
-        [layers] = Grid(
-            result[list(result.coords)].drop_dims("time").assign({name: first}), name
-        )._layers.values()
-        own = None if points is None else points[points["variable"].isin([name, ""])]
-        levels = np.flatnonzero(layers.stacked(layers.is_active).any(axis=1))
-        for level in _spaced(levels[np.abs(levels - layers.surface).argsort()], _MOST_LEVELS, True):
+        first = coordinates.assign({name: result[f"{name}_mean"].isel(time=0, drop=True)})
+        [layers] = Grid(first, name)._layers.values()
+        levels, own = np.flatnonzero(layers.stacked(layers.is_active).any(axis=1)), None
+        if points is not None:
+            own = _with_levels(points[points["variable"].isin([name, ""])], layers)
+            # Levels far from all the points have little to show.
+            near = np.union1d(np.intersect1d(levels, own["level"]), [layers.surface])
+            levels = near if len(near) >= _MOST_LEVELS else levels
+        for level in _spaced(levels[np.abs(levels - layers.surface).argsort()], _MOST_LEVELS):
             stem = f"map-{number}" + f"-level-{level + 1}" * (layers.depth > 1)
-            yield _maps(result.isel(time=rows), rows, layers, level, own, stem)
+            marked = None if own is None else own[own["level"].isin([level, -1])]
+            yield _maps(result.isel(time=rows), rows, layers, level, marked, stem)
 
 
-def _spaced(items: Any, count: int, favours_first: bool = False) -> Any:
-    shares = np.linspace(0, 1, count)
-    return items[
-        np.sort(
-            np.unique(
-                np.rint(
-                    (shares**2 * 0.8 if favours_first and len(items) > count else shares)
-                    * (len(items) - 1)
-                ).astype(int)
-            )
-        )
-    ]
+def _spaced(items: Any, count: int) -> Any:
+    return items[np.unique(np.linspace(0, len(items) - 1, count).astype(int))]
+
+
+def _with_levels(points: pd.DataFrame, layers: Layers) -> pd.DataFrame:
+    """The nearest to each, or -1 for one that is at all."""
+    if layers.levels is None or "depth" not in points:
+        return points.assign(level=-1)
+    levels, weights = on_a_line(layers.levels, points["depth"].to_numpy())
+    nearest = np.take_along_axis(levels, weights.argmax(axis=1)[:, None], 1)[:, 0]
+    return points.assign(level=np.where(points["depth"].isna(), -1, nearest))
 
 
 def _maps(
@@ -96,17 +100,15 @@ def _maps(
         plane.draw(column, fields, literal(words + units), is_signed=key == "increment")
     for each, time in zip(axes[:, 0], result["time"].to_numpy(), strict=True):
         each.set_ylabel(show_time(time).replace(" ", "\n"), fontsize=9)
-    title = name
-    if layers.levels is not None:
-        title += f" at {layers.levels[level]:g} {layers.vertical.units}"
-        if points is not None and "depth" in points:
-            depths = points["depth"].to_numpy()
-            nearest = np.abs(depths[:, None] - layers.levels).argmin(axis=1)
-            points = points[np.isnan(depths) | (nearest == level)]
+    title = (
+        name
+        if layers.levels is None
+        else f"{name} at {layers.levels[level]:g} {layers.vertical.units.replace('pa', 'Pa')}"
+    )
     figure.suptitle(literal(title), fontsize=11)
     if points is not None:
         for row, own in zip(rows, axes, strict=True):
-            _mark(own[1:], points[points["row"] == row], layers)
+            _mark(own[1:], points[points["analysis_index"] == row], layers)
         legend(figure, [(f"observations {k}", e) for k, e in _MARKS.items()])
     return Plate(
         stem,

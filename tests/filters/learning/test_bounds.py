@@ -47,6 +47,16 @@ def test_constant_has_the_exact_truncated_posterior_however_long_no_data_come():
     assert_unbiased(found["members"][-1], exact.mean(), 0.01)
 
 
+@pytest.mark.statistical
+@pytest.mark.parametrize("name", ["enkf", "letkf", "implicit-ensemble"])
+def test_ensembles_forecast_follows_the_reflected_model(name):
+    """That of a symmetric step settles on a half-normal."""
+    found = assimilate(
+        tracer(), FILTERS[name](particles=400), [0.1], forecast=30, members=True, seed=SEED
+    )
+    assert_unbiased(found["members"][-1], np.sqrt(2 / np.pi * 0.04 / (1 - 0.8**2)), 0.02)
+
+
 def on_a_grid(values):
     grid = np.arange(0.002, 3, 0.004)
     moves = norm.pdf(grid[:, None], 0.8 * grid, 0.2) + norm.pdf(-grid[:, None], 0.8 * grid, 0.2)

@@ -110,6 +110,17 @@ def test_wrong_forcing_and_errors_are_mostly_made_up_for(filter):
 
 
 @pytest.mark.statistical
+def test_relaxation_and_the_errors_do_not_drift_apart_on_a_large_ring():
+    """Too much spread and too small errors explain the innovations' size just as well."""
+    twin = simulate_twin(lorenz96(size=1000, forcing=9), SEED, 1, 100, 1)
+    filter = LETKF(particles=20, radius=7.3, learn=True)
+    *_, last = Stream(lorenz96(size=1000), filter, SEED + 1).run(
+        zip(twin.steps, twin.data, strict=True)
+    )
+    assert abs(last.learnt["observation_error_scale"].mean() - 1) < 0.1
+
+
+@pytest.mark.statistical
 def test_right_model_is_left_nearly_alone():
     errors = [
         [run(damped(), damped(), Kalman(learn=each), 400, seed)[1] for each in (False, True)]

@@ -50,6 +50,17 @@ CASES = {
         lambda: pendulum(noise_factor=lambda x, t: [[0.1 * x[0]], [0.1]]),
         LETKF(particles=5),
     ),
+    "parameters": (
+        lambda: lorenz96(size=8, noise=0.1, parameters={"forcing": {"mean": 8, "std": 1}}),
+        EnKF(particles=12),
+    ),
+    "parameters, one by one": (
+        lambda: pendulum(
+            step=lambda x, t, parameters: parameters["a"] * x,
+            parameters={"a": {"mean": 0.9, "std": 0.1, "lower": 0}},
+        ),
+        ImplicitEnsemble(particles=6),
+    ),
     "differences": (pendulum, ImplicitMixture(particles=1, inflation=1.0)),
     "weights": (pendulum, Implicit(particles=2)),
 }

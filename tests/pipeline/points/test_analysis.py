@@ -242,7 +242,7 @@ def test_errors_are_learnt_for_each_kind(filter):
 
 def test_errors_that_are_too_small_are_named_at_once():
     table = readings(1, np.random.default_rng(0), {"buoy": 0.5, "ship": 9.0})
-    with pytest.warns(InconsistencyWarning, match="innovations of ship"):
+    with pytest.warns(InconsistencyWarning, match="times for ship"):
         assimilate(ring(), "kalman", Points(table))
 
 
