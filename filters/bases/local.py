@@ -182,7 +182,7 @@ class LocalEnsemble(Learning):
     def _radius_in(self, state: LocalState) -> float | None:
         if self._radius != "auto":
             return self._radius
-        return state.ladder.radius * self._widening if state.ladder else ENDLESS
+        return state.ladder.radius if state.ladder else ENDLESS
 
     @property
     def _widening(self) -> float:
@@ -204,7 +204,8 @@ class LocalEnsemble(Learning):
         places = observed_positions(model, window.start + window.length)
         rows, sizes = rows[rows < len(places)], [each.size for each in model.fields]
         reach = reach if isinstance(reach, int) else reach[rows]
-        probing = Probing(model.geometry, places[rows], found.response[rows], reach, self._reaches)
+        given = places[rows], found.response[rows], reach, self._reaches, self._widening
+        probing = Probing(model.geometry, *given)
         fields = np.arange(len(sizes)).repeat(sizes)[: own_size(model)]
         return probing.followed(state.ladder, members, fields)
 

@@ -29,6 +29,7 @@ class Probing:
     response: Array
     reach: Indices | int
     reaches: Callable[[float], tuple[Reach, ...]]
+    widening: float
 
     def followed(self, ladder: Ladder | None, members: Array, fields: Indices) -> Ladder:
         """`fields` number each variable's, for as many as may be sampled."""
@@ -50,7 +51,8 @@ class Probing:
         if not varies.any():
             return ladder
         anomalies *= (varies * np.sqrt(len(members) / np.where(varies, spreads, 1.0)))[:, None]
-        return ladder.climbed(partial(self._score, sample, anomalies))
+        left = float(np.mean((1 + np.vecdot(self.response, self.response)) ** -0.5))
+        return ladder.climbed(partial(self._score, sample, anomalies), left, self.widening)
 
     def _score(self, sample: Geometry, anomalies: Array, radius: float) -> float:
         domains, total, done = probes(sample, self.reaches(radius), _LATER), 0.0, 0

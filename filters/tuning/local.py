@@ -23,7 +23,7 @@ class Localisation(Part):
     """Domain localisation by the Gaspari-Cohn taper of half-width `radius`; None is global.
 
     Variables share one analysis over a `width`, in radii. A radius that is "auto" is the best one
-    for a single analysis, times `widening`.
+    for a single analysis, times up to `widening`.
     """
 
     radius: Radius = None

@@ -5,7 +5,8 @@ the miss in a few sampled variables scores the radius. The analysis is a ridge r
 members, so all those misses follow from one decomposition. The data themselves play no part.
 
 That finds the best radius for one analysis. Over many, a wider one is better, since it disturbs the
-model's balance less, and keeps the spread in the directions that grow.
+model's balance less, and keeps the spread in the directions that grow. That counts as far as an
+analysis is remembered, which is by the share of the spread that it leaves.
 """
 
 from collections.abc import Callable
@@ -31,7 +32,8 @@ _MEMORY, _FIRST, _SELDOM = 30, 10, 4
 class Ladder(NamedTuple):
     """Radii from `lowest` up. `rises` are running means of how the error grows to the next rung.
 
-    `best` is the rung where it is least, and `notch` that rounded, which changes reluctantly.
+    `best` is the rung where it is least, and `notch` the one in use, which changes reluctantly.
+    `left` is the running mean of the share of the spread that the data leave where they are.
     """
 
     lowest: float
@@ -40,6 +42,7 @@ class Ladder(NamedTuple):
     best: float = 0.0
     notch: float = np.nan
     windows: int = 0
+    left: float = 1.0
 
     @classmethod
     def between(cls, spacing: float, extent: float) -> "Ladder":
@@ -54,8 +57,9 @@ class Ladder(NamedTuple):
     def is_due(self) -> bool:
         return self.windows < _FIRST or not self.windows % _SELDOM
 
-    def climbed(self, score: Score) -> "Ladder":
+    def climbed(self, score: Score, left: float, widening: float) -> "Ladder":
         """It tries the rungs around the best, and goes on up until the error has clearly risen."""
+        left = self.left + 2 / (min(self.counts.max() + 1, _MEMORY) + 1) * (left - self.left)
         rises, counts = self.rises.copy(), self.counts.copy()
         first = rung = max(round(self.best) - _AROUND, 0)
         below, errors = score(self.lowest * _RUNG**rung), [0.0]
@@ -67,9 +71,10 @@ class Ladder(NamedTuple):
             errors.append(errors[-1] + rises[rung])
             below, rung = above, rung + 1
         best = first + _vertex(errors)
-        is_near = abs(best - self.notch) < 0.75 / _NOTCHES
-        notch = self.notch if is_near else round(best * _NOTCHES) / _NOTCHES
-        return self._replace(rises=rises, counts=counts, best=best, notch=notch)
+        wanted = best + left * float(np.log(widening) / np.log(_RUNG))
+        is_near = abs(wanted - self.notch) < 0.75 / _NOTCHES
+        notch = self.notch if is_near else round(wanted * _NOTCHES) / _NOTCHES
+        return self._replace(rises=rises, counts=counts, best=best, notch=notch, left=left)
 
 
 def _last_least(errors: list[float]) -> int:

@@ -13,7 +13,7 @@ from implicitda.pipeline.assimilation.diagnosis import InconsistencyWarning, lis
 from implicitda.pipeline.consistency import wild_limit
 from implicitda.pipeline.grids.grid import Grid
 from implicitda.pipeline.points.located import Located
-from implicitda.pipeline.points.rows import Code
+from implicitda.pipeline.points.rows import Code, counted
 
 _MEANINGS = {
     "mean": "estimate",
@@ -113,16 +113,6 @@ def points_table(result: xr.Dataset) -> pd.DataFrame:
         if each in own
     ]
     return pd.DataFrame({name: own[name] for name in [*first, *own]}, copy=False)
-
-
-def counted(codes: np.ndarray) -> str:
-    counts = np.bincount(codes)
-    others = (
-        f"{count:,} {Code(code).meaning}" for code, count in enumerate(counts) if count and code
-    )
-    return f"{counts[0]:,} of {len(codes):,} observations were used" + (
-        f"; {', '.join(others)}." if counts[1:].any() else "."
-    )
 
 
 def point_doubts(points: xr.Dataset, remedies: str) -> Iterator[Warning]:

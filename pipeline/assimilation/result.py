@@ -27,10 +27,11 @@ from implicitda.pipeline.assimilation.diagnosis import (
     diagnose_scatter,
     remedies,
 )
-from implicitda.pipeline.assimilation.gridded import counted, on_grid, point_doubts
+from implicitda.pipeline.assimilation.gridded import on_grid, point_doubts
 from implicitda.pipeline.assimilation.learnt import ambiguities, lasting_errors, summed_up
 from implicitda.pipeline.assimilation.run import Run
 from implicitda.pipeline.consistency import episodes
+from implicitda.pipeline.points.rows import counted
 from implicitda.pipeline.reading.series import show_time
 from implicitda.pipeline.store.layout import labels, map_coordinates
 

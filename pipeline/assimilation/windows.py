@@ -142,13 +142,7 @@ def windows_of(
     clock, origin = _clock(model, times[usable], start, step)
     offsets = np.full(len(codes), np.nan)
     offsets[usable] = clock.offsets(times[usable], round_times or record is not None)
-    latest = (
-        np.inf
-        if end is None
-        else clock.offsets(
-            Clock.of(end, clock.interval, times[usable]).times(np.zeros(1, np.intp)), False
-        )[0]
-    )
+    latest = np.inf if end is None else clock.offsets(_as_time(end, clock, times[usable]), False)[0]
     codes[(offsets < 0) | (offsets > latest)] = Code.OUTSIDE_THE_PERIOD
     inside = offsets[codes < Code.MISSING]
     require(
@@ -199,11 +193,7 @@ def _clock(model: Model, times: NDArray[Any], start: Any, step: Any) -> tuple[Cl
             step is None or Clock.of(own.start, step, times).interval == own.interval,
             f"the record has a step of {own.interval}; leave step out",
         )
-        first = (
-            first
-            if start is None
-            else Clock.of(start, own.interval, times).times(np.zeros(1, np.intp))
-        )
+        first = first if start is None else _as_time(start, own, times)
         [origin] = own.offsets(first, True)
         return own.from_time(own.times(np.array([int(origin)]))[0]), origin
     step = model.time_step if step is None else step
@@ -212,3 +202,8 @@ def _clock(model: Model, times: NDArray[Any], start: Any, step: Any) -> tuple[Cl
         if times.dtype.kind == "M" and not Clock.of(start, step).in_months:
             start = pd.Timestamp(start).floor(min(as_duration(step), pd.Timedelta(days=1)))
     return Clock.of(0 if start is None else start, step, times), 0.0
+
+
+def _as_time(given: Any, clock: Clock, times: NDArray[Any]) -> NDArray[Any]:
+    """An array of it alone, in the calendar of `times`."""
+    return Clock.of(given, clock.interval, times).times(np.zeros(1, np.intp))

@@ -11,14 +11,13 @@ import numpy as np
 import pandas as pd
 
 from implicitda.models.errors import InputError
-from implicitda.pipeline.assimilation.gridded import counted
 from implicitda.pipeline.config.validation import within
 from implicitda.pipeline.grids.grid import Grid
 from implicitda.pipeline.grids.snapshots import MOST_FOR_DENSE, record_of
 from implicitda.pipeline.points.located import Located, locate
 from implicitda.pipeline.points.options import PointOptions
 from implicitda.pipeline.points.points import Points, read_points
-from implicitda.pipeline.points.rows import Code
+from implicitda.pipeline.points.rows import Code, counted
 from implicitda.pipeline.reading.formats import arrays
 from implicitda.pipeline.reading.formats.unpacking import sources
 from implicitda.pipeline.reading.options import FileOptions

@@ -1,5 +1,5 @@
 """Scattered observations, from a user's table or file to what a filter reads of the state.
 
-`tables`, `features` and `archives` read each format into the same `rows`. `names` matches those to
-a grid's variables, and `located` interpolates to them, with `operators` of the user's own.
+`tables`, `features` and `archives` read each format into the same `rows`. `matching` finds their
+variables on a grid, `weights` interpolates those, and `located` holds it all, with any `operators`.
 """

@@ -84,3 +84,18 @@ def joined(tables: list[pd.DataFrame]) -> pd.DataFrame:
 
 def vertical_columns(vertical: Vertical) -> dict[str, Any]:
     return {"depth_units": vertical.units, "depth_sign": vertical.sign}
+
+
+def as_given(rows: pd.DataFrame) -> pd.DataFrame:
+    """With the names that users know."""
+    return rows.rename(columns={"x": "lon", "y": "lat"}) if rows["is_sphere"].iloc[0] else rows
+
+
+def counted(codes: np.ndarray) -> str:
+    counts = np.bincount(codes)
+    others = (
+        f"{count:,} {Code(code).meaning}" for code, count in enumerate(counts) if count and code
+    )
+    return f"{counts[0]:,} of {len(codes):,} observations were used" + (
+        f"; {', '.join(others)}." if counts[1:].any() else "."
+    )

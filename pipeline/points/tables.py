@@ -157,6 +157,10 @@ def of_text(source: Source, reading: Reading) -> pd.DataFrame:
     require(table.layout.header, "it has no header; name the columns time, lat, lon, and so on")
     names, units = _header(table)
     roles = columns_by_role(names, reading)
+    if "time" in roles and table.layout.skipped > 1:  # by their look, odd first rows pass for notes
+        table = open_table(
+            source, reading.options, [table.layout.header[names.index(roles["time"])]]
+        )
     if len(table.text) > _LONG and not (reading.options.fills or reading.options.decimal):
         with suppress(ValueError):
             return of_frame(_plain(table, names, units, roles), reading)
