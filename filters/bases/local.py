@@ -20,6 +20,7 @@ from implicitda.filters.bases.reaches import (
     reaches,
 )
 from implicitda.filters.bases.self_tuning import Edition, Inflation
+from implicitda.filters.bases.spreading import Spreading
 from implicitda.filters.belief import Belief, Estimate, Innovation, Link
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.learning.options import Learning
@@ -28,7 +29,7 @@ from implicitda.filters.local.placeless import directions_of
 from implicitda.filters.local.segments import Segment
 from implicitda.filters.local.weights import Problem, Residuals
 from implicitda.filters.numerics.linearity import is_affine
-from implicitda.filters.numerics.members import random_rotation, rotated, sound_rows, turned
+from implicitda.filters.numerics.members import sound_rows
 from implicitda.filters.tuning.local import FiniteSize, Localisation, Radius, Relaxation
 from implicitda.filters.tuning.part import Choice, chosen
 from implicitda.filters.tuning.radius import Ladder
@@ -40,9 +41,6 @@ from implicitda.models.model import Model
 from implicitda.models.observing.scattered import Kinds
 from implicitda.models.observing.whitening import LinearObservation
 from implicitda.models.parts import observed_positions, ordered_members, own_size, parameters_of
-
-# Of a variable's size: a change below this is rounding, so the analysis did not reach it.
-_ROUNDING = 1e-11
 
 
 class _Parts(NamedTuple):
@@ -92,6 +90,12 @@ class LocalEnsemble(Learning):
         return self._parts.localisation.radius
 
     @property
+    def _spreading(self) -> Spreading:
+        fixed = 1.0 if self.inflation == "auto" else self.inflation
+        relaxation, is_local = self._parts.relaxation, bool(self._radius)
+        return Spreading(relaxation, fixed, self.rotate, is_local, keeps_ledger=self.edition > 1)
+
+    @property
     def _needs_a_grid(self) -> bool:
         return bool(self.vertical_radius or self.kinds)
 
@@ -119,7 +123,7 @@ class LocalEnsemble(Learning):
             centres = prediction.domains.blended(outcome.centres)[scattered.nearest] + first
             judged.analysed = _moved(judged.seen, centres)
         fields, links = outcome.fields, self._links(prediction, belief, outcome.fields)
-        state, factor, rotation = self._inflate(prediction, forecast, outcome, rng)
+        state, factor, rotation = self._spreading.apply(prediction, forecast, outcome, rng)
         if links and self._radius and rotation is not None:
             links = [replace(links[0], rotation=rotation)]
         inflations, finite_size = np.concatenate(outcome.inflations), self._parts.finite_size
@@ -234,58 +238,6 @@ class LocalEnsemble(Learning):
         outcome = self._analyse(given)
         outcome.fields[:] += along[:, : outcome.fields.shape[1]]
         return outcome, centre
-
-    def _inflate(
-        self, prediction: Prediction, forecast: Forecast, outcome: Outcome, rng: np.random.Generator
-    ) -> tuple[LocalState, float, Array | None]:
-        """It changes the outcome's fields. Returns the mean factor, and the rotation, too."""
-        relaxation, state, fields = self._parts.relaxation, outcome.state, outcome.fields
-        fields -= (means := fields.mean(axis=2, keepdims=True))
-        prior, mean = Belief.equally_weighted(prediction.members), means[:, 0, 0]
-        after = np.sqrt(np.vecdot(fields[:, 0], fields[:, 0]) / self.particles)
-        ratios = np.divide(prior.std, after, out=np.ones(len(after)), where=after * prior.std > 0)
-        factors: Array = np.ones(len(ratios))
-        fixed = factors * (1.0 if self.inflation == "auto" else self.inflation)
-        if relaxation and not state.is_linear:
-            factors *= relaxation.factors(state.relaxation, forecast, ratios)
-            state = state._replace(relaxation=relaxation.learn(state.relaxation, forecast))
-        shifts, is_untouched = np.zeros_like(mean), np.zeros(len(mean), dtype=bool)
-        earlier = np.maximum(prediction.domains.blended(outcome.inflations), 1.0) ** 0.5
-        if self.edition > 1:
-            moved = np.abs(mean - prior.mean) + np.abs(after - prior.std)
-            is_untouched = moved <= _ROUNDING * (np.abs(mean) + prior.std)
-            factors[is_untouched] = ratios[is_untouched] = fixed[is_untouched] = 1.0
-            owed = np.where(is_untouched, 1.0, state.ledger.owed)
-            factors, shifts, ledger = state.ledger._replace(owed=owed).settled(
-                ratios, mean - prior.mean, earlier, factors, prediction.is_informed
-            )
-            state = state._replace(ledger=ledger._replace(owed=fixed))
-        factors = factors * fixed
-        varies = prior.std > 0
-        narrowed = 0.0 if is_untouched[varies].any() else np.log(ratios * earlier).mean()
-        rotation = self._rotate(fields, narrowed, rng)
-        is_untouched &= self.rotate is not True
-        fields *= factors[:, None, None]
-        fields += means
-        fields[:, 0] += shifts[:, None]
-        fields[is_untouched, 0] = prediction.members.T[is_untouched]
-        filled = Segment.filled(state.segments, fields[:, 1:])
-        segments = tuple(replace(each, members=each.members + shifts) for each in filled)
-        return state._replace(segments=segments), float(factors.mean()), rotation
-
-    def _rotate(self, fields: Array, narrowed: float, rng: np.random.Generator) -> Array | None:
-        """In place. "auto" mixes like perturbed observations that so `narrowed` the log spread."""
-        if not self.rotate or (self.rotate == "auto" and not narrowed > 0):
-            return None
-        count, angle = self.particles, np.sqrt(2 * max(narrowed, 0))
-        rows = fields.reshape(-1, count)
-        if not self._radius and len(rows) < count:  # this is then quicker than a matrix
-            rows[:] = rotated(rows.T, rng).T if self.rotate is True else turned(rows, angle, rng)
-            return None
-        is_whole = self.rotate is True
-        matrix = random_rotation(count, rng) if is_whole else turned(np.eye(count), angle, rng)
-        rows[:] = rows @ matrix
-        return matrix
 
     def _unobserved(
         self, prediction: Prediction, belief: Belief, innovations: Sequence[Innovation], lost: int
