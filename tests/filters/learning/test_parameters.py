@@ -122,11 +122,12 @@ def test_particles_find_the_size_of_the_noise():
     assert abs(last.learnt["parameter_mean"] - mean) < last.learnt["parameter_std"] < 0.3
 
 
-@pytest.mark.parametrize("is_continued", [False, True])
-def test_augmented_derivatives_agree_with_differences(is_continued):
+@pytest.mark.parametrize("family", ["particles", "gaussians"])  # ensembles take no derivatives
+def test_augmented_derivatives_agree_with_differences(family):
     prior = {"rho": {"mean": 24, "std": 3, "lower": 23}, "beta": {"mean": 2, "std": 1}}
     given = lorenz63(parameters=prior).replace(bounds=([1, None, None], None))
-    model, rng = Augmentation(given, True, is_continued, False).model, np.random.default_rng(0)
+    model = Augmentation(given, True, family == "gaussians", family == "particles").model
+    rng = np.random.default_rng(0)
     states = model.initial_mean + 2 * rng.normal(size=(20, model.size))
     directions, covectors = rng.normal(size=(2, 20, 1, model.size))
     ahead, behind = (model.advance(states + e * directions[:, 0], 0) for e in (1e-6, -1e-6))
