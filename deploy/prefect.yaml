@@ -32,3 +32,8 @@ deployments:
     description: One filter on your own observations. Give config and data.
     entrypoint: implicitda.flows.orchestration.assimilate_flow
     work_pool: { name: implicitda }
+
+  - name: local
+    description: One analysis of an ensemble of restart files. Give config and observations.
+    entrypoint: implicitda.flows.orchestration.analyse_flow
+    work_pool: { name: implicitda }

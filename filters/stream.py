@@ -1,7 +1,7 @@
 """Running a filter, on observations as they arrive or on a whole series."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from copy import deepcopy
+from copy import copy, deepcopy
 from functools import partial
 from itertools import islice, pairwise
 from math import isfinite
@@ -16,14 +16,16 @@ from implicitda.filters.belief import Belief, DivergenceError, Estimate, Innovat
 from implicitda.filters.innovations.cusum import THRESHOLD, accumulate
 from implicitda.filters.innovations.forecast import Forecast, Traced
 from implicitda.filters.innovations.predicted import compared, predicted_values, with_interval
+from implicitda.filters.restart_files import kept_for, with_files
 from implicitda.filters.smoothing.smoother import Hindsight, Smoothed, Smoother
 from implicitda.filters.window import Window, no_innovations, split_at_first_observation
 from implicitda.filters.working import Working, inner_belief
 from implicitda.models.arrays import Array
 from implicitda.models.errors import InputError, require
 from implicitda.models.geometry import Geometry
+from implicitda.models.keeping import Kept
 from implicitda.models.model import Model
-from implicitda.models.parts import with_sensor
+from implicitda.models.parts import runs_a_program, with_sensor
 from implicitda.models.records import changed
 
 Rows = Iterable[tuple[int, ArrayLike | None] | Mapping[str, Any]]
@@ -43,6 +45,7 @@ class Stream:
 
     _working: Working | None = None
     _foreseen: list[Any] | None = None
+    _kept: Kept | None = None
 
     def __init__(self, model: Model, filter: Filter, seed: int | np.random.Generator = 0) -> None:
         require(isinstance(model, Model), "model must be a Model; call its builder first")
@@ -59,6 +62,8 @@ class Stream:
         self.belief = (
             self._working.start(self._rng) if self._working else filter.start(model, self._rng)
         )
+        if runs_a_program(model):
+            self._kept = kept_for(model, filter, self.belief)
 
     @property
     def time(self) -> float:
@@ -92,7 +97,7 @@ class Stream:
         The stream stays where it is, and goes on as if it had not looked.
         """
         ahead, values = (
-            changed(self, _rng=deepcopy(self._rng), _foreseen=[]),
+            changed(self, _rng=deepcopy(self._rng), _foreseen=[], _kept=copy(self._kept)),
             {"step": step, "time": time},
         )
         [estimate] = advance(ahead, list(aligned(self.model, position(self), [values])), False)
@@ -134,6 +139,9 @@ class Stream:
         elif scattered:
             model = with_sensor(model, model.sensor.of_window(scattered))
         window = Window.covering(model, self.step, observations, wants_links, before)
+        if self._kept:
+            model = with_files(self._kept, self.filter, model, window, belief, bool(inner))
+            window = Window.covering(model, self.step, observations, wants_links, before)
         rejected = np.zeros((len(observations), model.observation_size), dtype=bool)
         screened = None
         if (threshold := self.filter.outlier_threshold) is not None:
@@ -143,7 +151,10 @@ class Stream:
                 pairs = zip(observations, rejected, strict=True)
                 kept = [e._replace(values=np.where(mask, np.nan, e.values)) for e, mask in pairs]
                 window = Window.covering(model, self.step, kept, wants_links, before)
-        estimates, sampled = list(self.filter.update(window, belief, self._rng)), None
+        own = window
+        if self._kept and self.filter._runs_members:
+            own = changed(window, model=self._kept.by_member(window.model))
+        estimates, sampled = list(self.filter.update(own, belief, self._rng)), None
         forecast = None
         for row, each in enumerate(estimates):
             spread = each.belief.std if each.belief.flat is None else each.belief.mean
@@ -252,7 +263,8 @@ def advance(stream: Stream, window: Sequence[Observation], wants_links: bool) ->
 
 def snapshot_of(stream: Stream) -> dict[str, Any]:
     """All that the stream has learnt, in plain values, arrays and records."""
-    return {name: vars(stream)[name] for name in _STATE} | {"rng": stream._rng.bit_generator.state}
+    found = {name: vars(stream)[name] for name in _STATE} | {"rng": stream._rng.bit_generator.state}
+    return found | ({"files": stream._kept.saved()} if stream._kept else {})
 
 
 def resumed(model: Model, filter: Filter, snapshot: Mapping[str, Any]) -> Stream:
@@ -260,4 +272,6 @@ def resumed(model: Model, filter: Filter, snapshot: Mapping[str, Any]) -> Stream
     stream = Stream(model, filter, np.random.Generator(kind()))
     vars(stream).update({name: snapshot[name] for name in _STATE})
     stream._rng.bit_generator.state = snapshot["rng"]
+    if stream._kept and "files" in snapshot:
+        stream._kept.restore(snapshot["files"])
     return stream

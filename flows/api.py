@@ -96,6 +96,41 @@ def run_fit(
     return with_warnings(stored_fit(store, store.survey()[0]))
 
 
+def run_analysis(
+    config: Source,
+    observations: Any,
+    out: str | PathLike[str],
+    *,
+    members: str | PathLike[str] | Sequence[str | PathLike[str]] | None = None,
+    previous: str | PathLike[str] | None = None,
+    after: Any = None,
+    until: Any = None,
+    workers: int | None = None,
+    cluster: Source | None = None,
+    client: "Client | None" = None,
+    report: bool = True,
+    overwrite: bool = False,
+) -> "xr.Dataset":
+    """Analyse the restart files that `config` names, and write the new ones into `out`/members.
+
+        run_analysis("config.toml", "argo.nc", "day-2", members="run/*.nc", previous="day-1")
+
+    `observations` are `Points`, or what those take; only the ones `after` one time and `until`
+    another count. `members` stand in for the config's files. The inflation, and whatever else was
+    learnt, go on from the folder `previous`. `overwrite` replaces an analysis of other inputs.
+
+    `workers`, `cluster`, `client` and `report` are as for `run_study`, but a small ensemble by
+    default needs no workers. It returns the mean, spread and increment, and each point's fate.
+    """
+    from implicitda.flows.console import Watcher
+    from implicitda.flows.offline import run_analysis_of
+
+    options: dict[str, Any] = {"previous": previous, "after": after, "until": until}
+    options |= {"client": client, "overwrite": overwrite, "report": report}
+    run_analysis_of(Watcher(), config, observations, out, members, workers, cluster, **options)
+    return _open(out)
+
+
 def launch(
     kind: str,
     study: Source,

@@ -33,6 +33,7 @@ from implicitda.flows.clusters.pool import Pool
 from implicitda.flows.environment import prefect_was_lost
 from implicitda.flows.execute import BareBackend, Runner
 from implicitda.flows.monitoring import Monitor
+from implicitda.flows.offline import run_analysis_of
 from implicitda.flows.request import Request, make_request
 from implicitda.flows.series import run_series
 from implicitda.flows.server import Server, is_reachable, prefect_api
@@ -199,7 +200,7 @@ def _explain_failure(reason: str) -> None:
         )
 
 
-def _run(kind: str, *arguments: Any) -> State[Any]:
+def _run(kind: str, *arguments: Any, **options: Any) -> State[Any]:
     """Errors that we have worded end the flow with their message, and no traceback."""
     local = _local.get()
     state: State[Any] = Completed()
@@ -208,6 +209,8 @@ def _run(kind: str, *arguments: Any) -> State[Any]:
             runner = _FlowRunner(monitor)
             if kind == "assimilation":
                 run_series(runner, *arguments)
+            elif kind == "analysis":
+                run_analysis_of(runner, *arguments, **options)
             else:
                 runner.run(local.request if local else make_request(kind, *arguments))
         except (InputError, RunError, DivergenceError) as error:
@@ -309,6 +312,39 @@ def assimilate_flow(
     """
     files, where = [data] if isinstance(data, str) else data, (cluster, workers, dashboard)
     return _run("assimilation", config, files, out, overwrite, report, accept_edits, *where)
+
+
+@flow(name="implicitda-analyse", flow_run_name=_run_name, persist_result=False)
+def analyse_flow(
+    config: str | dict[str, Any],
+    observations: str | list[str],
+    out: str = "results/analysis",
+    members: str | list[str] | None = None,
+    previous: str | None = None,
+    after: float | str | None = None,
+    until: float | str | None = None,
+    workers: int | None = None,
+    cluster: str | dict[str, Any] | None = None,
+    dashboard: str | None = None,
+    report: bool = True,
+    overwrite: bool = False,
+) -> State[Any]:
+    """Analyse an ensemble of restart files. The rest are as in the implicitda flow.
+
+    Args:
+        config: The path of a config with an [ensemble] table.
+        observations: The path of the points, or several.
+        members: Paths or patterns, in place of the config's files.
+        previous: The folder of the last analysis, to go on learning from.
+        after: Only later points count.
+        until: No later points count.
+        overwrite: Whether to replace an analysis of other inputs.
+    """
+    options: dict[str, Any] = {"previous": previous, "after": after, "until": until}
+    options |= {"overwrite": overwrite, "report": report}
+    return _run(
+        "analysis", config, observations, out, members, workers, cluster, dashboard, **options
+    )
 
 
 _FLOWS: dict[str, Callable[..., State[Any]]] = {

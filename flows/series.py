@@ -11,7 +11,7 @@ from implicitda.flows.clusters.profile import load_profile
 from implicitda.flows.console import Watcher, output
 from implicitda.flows.spreading import spreading
 from implicitda.models.model import Model
-from implicitda.pipeline.assimilation.config import load_assimilation
+from implicitda.pipeline.assimilation.config import as_assimilation, config_at
 from implicitda.pipeline.progress_bar import rows_bar
 from implicitda.pipeline.store.folder import Folder
 
@@ -28,7 +28,18 @@ def run_series(
 ) -> None:
     """The members go to workers if any of `cluster`, the arguments of `load_profile`, is given."""
     profile = load_profile(*cluster) if any(each is not None for each in cluster) else None
-    task, folder = load_assimilation(Path(config).expanduser()), Folder.at(out)
+    source, folder = config_at(Path(config).expanduser()), Folder.at(out)
+    if "ensemble" in source.values:
+        from implicitda.flows.offline import Asked, run_offline
+        from implicitda.pipeline.offline.config import for_cycling
+
+        if not isinstance(cycled := for_cycling(source), str):
+            run_offline(
+                watcher, cycled, data, Asked(out, profile, None, report, overwrite, accept_edits)
+            )
+            return
+        watcher.say(f"Note: the ensemble is held in memory, as {cycled} needs.")
+    task = as_assimilation(source)
     for note in task.filter.build().notes(task.model):
         watcher.say(note)
     # These are slower to import than a config is to check.

@@ -8,7 +8,13 @@ from prefect.settings import PREFECT_UI_URL
 from prefect.types.entrypoint import EntrypointType
 
 from implicitda.flows import console
-from implicitda.flows.orchestration import assimilate_flow, convergence_flow, fit_flow, study_flow
+from implicitda.flows.orchestration import (
+    analyse_flow,
+    assimilate_flow,
+    convergence_flow,
+    fit_flow,
+    study_flow,
+)
 from implicitda.flows.server import prefect_api
 
 _POLL_SECONDS = 2
@@ -23,6 +29,7 @@ def serve_deployments(host: str, port: int, cluster: str) -> None:
             _deployment(convergence_flow, "local"),
             _deployment(fit_flow, "local"),
             _deployment(assimilate_flow, "local"),
+            _deployment(analyse_flow, "local"),
         ]
         console.output.print(
             f"Prefect UI: {PREFECT_UI_URL.value()}\n"

@@ -11,6 +11,8 @@ import numpy as np
 from implicitda.models.arrays import Array
 from implicitda.models.errors import require
 from implicitda.models.external.command import Command
+from implicitda.models.external.kept import listed
+from implicitda.models.keeping import of_rows, tried, with_own_files
 from implicitda.models.model import Model
 from implicitda.models.parts import bounds_of, runs_a_program, step_differences
 from implicitda.models.stepping.differences import Differences
@@ -62,6 +64,7 @@ def check_model(model: Model, steps: int = 100) -> list[Finding]:
         "shapes": lambda: _shapes(model, states),
         "step": lambda: _step(model, states),
         "observation": lambda: _behaviour(model.observe, states),
+        **({"hidden state": lambda: _hidden_state(model)} if runs_a_program(model) else {}),
         "rounding": lambda: _rounding(model),
         "tangent": lambda: _tangent(model, states),
         "adjoint": lambda: _adjoint(model, states),
@@ -182,6 +185,20 @@ def _behaviour(function: StateFunction, states: Array) -> _Verdict:
     return "ok", "repeatable, consistent across a batch, and leaves its input alone"
 
 
+def _hidden_state(model: Model) -> _Verdict:
+    """Whatever the program leaves for its next step, beside the state."""
+    if (found := tried(model)) is None:
+        return "note", "the program's trial runs failed, so what it keeps is not known"
+    if lost := found.lost:
+        return "error", (
+            f"the program's next step depends on {listed(lost)}, which would be lost at every "
+            "step; add that to keep, or set keep = true"
+        )
+    if kept := [*found.changed, *found.needed]:
+        return "ok", f"each member keeps its own {listed(kept)}"
+    return "ok", "the program's next step depends on the state alone"
+
+
 def _random_directions(model: Model, states: Array, seed: int) -> Array:
     normals = np.random.default_rng(seed).standard_normal((len(states), _DIRECTIONS, model.size))
     return normals * model.sensor.state_scale
@@ -252,7 +269,7 @@ def _observation_jacobian(model: Model, states: Array) -> _Verdict:
 
 
 def _free_run(model: Model, states: Array, steps: int) -> _Verdict:
-    rng = np.random.default_rng(4)
+    rng, model = np.random.default_rng(4), with_own_files(model, len(states))
     limit = _BLOWN_UP * max(model.sensor.state_scale.max(), 1.0)
     first, count, deadline = None, len(states), time.monotonic() + _FREE_RUN_SECONDS
     for index in range(steps):
@@ -263,7 +280,7 @@ def _free_run(model: Model, states: Array, steps: int) -> _Verdict:
         sound = (np.abs(states) < limit).all(axis=1)
         if not sound.all():
             first = first or index + 1
-            states = states[sound]
+            states, model = states[sound], of_rows(model, np.flatnonzero(sound))
         if not len(states):
             break
     if first is None:

@@ -93,6 +93,12 @@ class GridGeometry(Geometry):
         x, y, z = sums
         return np.asarray(np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]).T)
 
+    def lots(self, first: float, second: float) -> Array:
+        """From 0 to 1 for each column. They look random, and follow from its place alone."""
+        x, y = self.columns.T
+        x = np.round(x % 180 if self.is_sphere else x, 6)
+        return np.asarray(np.sin(first * x + second * y) * 1e4 % 1)
+
     def as_positions(self, name: str, value: Any) -> Array:
         """One with no level is at all levels."""
         found, size = np.atleast_2d(as_numbers(name, value)), self.positions.shape[1]
@@ -130,6 +136,9 @@ class Gridded(Protocol):
 
     @property
     def _state(self) -> Array: ...
+
+    @property
+    def _masks(self) -> Any: ...
 
     def pack(self, dataset: Any) -> Array: ...
 

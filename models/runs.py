@@ -7,6 +7,7 @@ from operator import methodcaller
 import numpy as np
 
 from implicitda.models.arrays import Array, side_by_side
+from implicitda.models.keeping import of_members, of_rows
 from implicitda.models.model import Model
 from implicitda.models.parts import bounds_of, fused_noise, fused_steps
 from implicitda.models.stepping.executor import Course, Executor
@@ -23,6 +24,7 @@ def block_rows(model: Model) -> int:
 
 def noisy_run(model: Model, states: Array, steps: range, rng: np.random.Generator) -> Array:
     executor, fused = _executor(model), fused_steps(model)
+    model = of_members(model, len(states))
     if executor and (fused or not model.noise_depends_on_state):
         return executor.run(_noisy_courses(model, states, steps, rng), len(states))
     if executor and not model.draws_own_noise:
@@ -37,27 +39,27 @@ def noisy_run(model: Model, states: Array, steps: range, rng: np.random.Generato
     result = np.empty_like(states)
     # Each block takes all its steps while it is in cache.
     for rows, own in _noisy_blocks(model, len(states), rng):
-        block = states[rows]
+        block, theirs = states[rows], of_rows(model, rows)
         for index in steps:
             if own is None:
-                block = model.noisy_step(block, index, rng)
+                block = theirs.noisy_step(block, index, rng)
             else:
-                block = model.advance(block, index, _normals(model, block, rng), own)
+                block = theirs.advance(block, index, _normals(model, block, rng), own)
         result[rows] = block
     return result
 
 
 def forced_run(model: Model, states: Array, steps: range, forcing: Array | None) -> Array:
     """`forcing` `(steps, n, m)` is added after each step."""
-    blocks = _blocks(len(states), block_rows(model))
+    blocks, model = _blocks(len(states), block_rows(model)), of_members(model, len(states))
     if executor := _executor(model):
         whole = Course(states, [model.timeline.at(index) for index in steps], forcing)
         return executor.run(map(whole.part, blocks), len(states))
     result = np.empty_like(states)
     for rows in blocks:
-        block = states[rows]
+        block, theirs = states[rows], of_rows(model, rows)
         for offset, index in enumerate(steps):
-            block = model.advance(block, index)
+            block = theirs.advance(block, index)
             if forcing is not None:
                 block = block + forcing[offset, rows]
                 block = bounds.reflected(block) if (bounds := bounds_of(model)) else block
@@ -95,7 +97,8 @@ def _noisy_courses(
         yield from _fused_courses(model, fused.rows, states, steps, rng)
         return
     for rows, own in _noisy_blocks(model, len(states), rng):
-        block, moments = states[rows], [model.timeline.at(i)._replace(rng=own) for i in steps]
+        block, timeline = states[rows], of_rows(model, rows).timeline
+        moments = [timeline.at(index)._replace(rng=own) for index in steps]
         forcing = [model.noise_at(block, i).times(_normals(model, block, rng)) for i in steps]
         yield Course(block, moments, np.array(forcing) if model.rank else None)
 

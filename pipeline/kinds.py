@@ -21,6 +21,7 @@ _KINDS = {
     "convergence": ("convergence", "study"),
     "fit": ("fitting", "config"),
     "assimilation": ("assimilation", "config"),
+    "analysis": ("offline", "config"),
 }
 
 
@@ -39,6 +40,7 @@ def load_work(kind: str, config: Config) -> Work:
 
 def kind_of(folder: Folder) -> Kind:
     # An assimilation has no store until it ends.
-    name = (folder.attributes() or {}).get("kind") or (folder.note("begun") and "assimilation")
+    begun = folder.note("begun")
+    name = (folder.attributes() or {}).get("kind") or (begun and begun.get("kind", "assimilation"))
     require(name, f"{folder.path} holds no study; give the --out folder of a run")
     return cast(Kind, import_module(f"implicitda.pipeline.{_KINDS[str(name)][0]}.outcome"))

@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 from scipy.interpolate import RegularGridInterpolator
 
+from implicitda.flows import run_analysis
 from implicitda.models import Model
 from implicitda.pipeline import Grid
 
@@ -83,4 +84,31 @@ def great_circle(lat, lon, other_lat, other_lon):
         * np.arcsin(
             np.sqrt(np.sin((a - c) / 2) ** 2 + np.cos(a) * np.cos(c) * np.sin((b - d) / 2) ** 2)
         )
+    )
+
+
+def restarts(folder, members, **storage):
+    """A file for each member, and the pattern of them all."""
+    folder.mkdir()
+    suffix = "zarr" if "zarr_format" in storage else "nc"
+    for row in range(members.sizes["member"]):
+        own = members.isel(member=row)
+        (own.to_zarr if suffix == "zarr" else own.to_netcdf)(
+            folder / f"{row + 1:02}.{suffix}", **storage
+        )
+    return folder / f"*.{suffix}"
+
+
+def analysed(files, observations, out, filter, more=(), **ensemble):
+    ensemble = {"files": str(files), "variables": ["temp", "ssh"]} | ensemble
+    config = {"ensemble": ensemble, "filters": [{"name": "letkf"} | filter]}
+    return run_analysis(config, observations, out, **{"report": False} | dict(more))
+
+
+def stored(out):
+    """The members that an analysis wrote."""
+    files = sorted((out / "members").iterdir())
+    options = {"engine": "zarr", "consolidated": False} if files[0].is_dir() else {}
+    return xr.concat(
+        [xr.load_dataset(each, **options) for each in files], "member", data_vars="all"
     )

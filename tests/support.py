@@ -20,6 +20,7 @@ from reference import linear_parameters
 
 from implicitda.flows.console import Watcher
 from implicitda.flows.series import run_series
+from implicitda.models import program
 from implicitda.pipeline import open_results
 from implicitda.pipeline.batches.campaign import Draft, open_campaign
 from implicitda.pipeline.batches.writer import BatchError
@@ -122,6 +123,17 @@ def compiled_example(folder):
         ["cc", "-O2", "-Wall", "-Werror", "-o", "lorenz96", "lorenz96.c"], cwd=copy, check=True
     )
     return copy / "config.toml", copy / "observations.csv"
+
+
+def storing_program(folder, has_template=True, **more):
+    """level = level / 2 + store, where the store is in a file of its own and gains 1 in a step."""
+    script = "echo $(($(cat store || echo 0) + 1)) > next; mv next store; paste {input} store | "
+    script += "awk '{ printf \"%.17g\\n\", $1 / 2 + $2 }' > {output}"
+    (folder / "member").mkdir()
+    if has_template:
+        (folder / "member/store").write_text("0")
+    given = {"initial_mean": [0], "initial_covariance": 1, "observation_covariance": 1}
+    return program(command=["sh", "-c", script], template="member", folder=folder, **given | more)
 
 
 def draft(study, folder=None, kind="study", data=None, accept_edits=False):

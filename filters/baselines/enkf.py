@@ -19,6 +19,7 @@ from implicitda.filters.numerics.members import rotated, sound_rows
 from implicitda.filters.tuning.cycle import Analysis
 from implicitda.filters.window import Window, observed_run, of_seen
 from implicitda.models.arrays import Array
+from implicitda.models.keeping import copy_members, keeps_members
 from implicitda.models.model import Model
 
 # Past this the identity is lost to rounding beside the Gram matrix.
@@ -38,6 +39,7 @@ class EnKF(Learning, SelfTuning):
 
     _needs_error_scales: ClassVar[bool] = True
     _is_asynchronous: ClassVar[bool] = True
+    _runs_members: ClassVar[bool] = True
 
     particles: Annotated[Whole, Field(ge=2)] = 100
     analysis: Literal["perturbed", "square-root"] = "perturbed"
@@ -65,6 +67,7 @@ class EnKF(Learning, SelfTuning):
         residuals = likelihood.surprise(seen)
         rows, lost = sound_rows(members, residuals, window.model.sensor.is_linear, rng)
         if lost:
+            copy_members(window.model, rows)
             starts, members, seen, residuals = (e[rows] for e in (starts, members, seen, residuals))
         untamed = None
         if not likelihood.is_gaussian:
@@ -88,7 +91,7 @@ class EnKF(Learning, SelfTuning):
             pair = [np.add(*move(each)) for each in pair]
             mean, anomalies = move(members)
             judged.analysed = move(seen)[0] if window.model.sensor.scattered else None
-            if self.rotate:
+            if self.rotate and not keeps_members(window.model):
                 anomalies = rotated(anomalies, rng)
             if inflation != 1:
                 anomalies *= inflation

@@ -6,7 +6,6 @@ from implicitda.filters.bases.local import LocalEnsemble
 from implicitda.filters.bases.options import explained
 from implicitda.filters.bases.prediction import Outcome, Prediction
 from implicitda.filters.local.segments import Segment
-from implicitda.filters.local.weights import Problem
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
 from implicitda.models.model import Model
@@ -29,20 +28,9 @@ class LETKF(LocalEnsemble):
         return super()._forecast(window, members, rng)
 
     def _analyse(self, prediction: Prediction) -> Outcome:
-        anomalies = Segment.stacked(
-            prediction.members, [prediction.segment] * prediction.window.wants_links
-        )
-        fields = np.repeat(anomalies.mean(axis=2, keepdims=True), self.particles, axis=2)
-        anomalies -= fields
-        inflations, centres = [], []
-        for part, nearby in zip(prediction.domains.parts, prediction.nearby(), strict=True):
-            problem, inflation = self._posed(
-                Problem.of(prediction.pooled, nearby), prediction.state
-            )
-            inflations.append(inflation)
-            centres.append((weights := problem.solved(inflation)).centre)
-            part.add(weights.members(part.gathered(anomalies)), fields)
-        return Outcome(fields, inflations, centres, prediction.state)
+        segments = [prediction.segment] * prediction.window.wants_links
+        given = prediction.domains, prediction.pooled, prediction.nearby(), prediction.state
+        return self._transformed(Segment.stacked(prediction.members, segments), *given)
 
     def work(self, model: Model, gap: int) -> tuple[float, float]:
         return self.particles * (1 + 20 / gap), 1 + 15 / gap

@@ -32,6 +32,8 @@ class SIR(ParticleFilter):
     It is exact with enough particles, which only a few variables allow.
     """
 
+    _runs_members = True
+
     particles: Count = 1000
 
     def propose(

@@ -1,7 +1,7 @@
 """What the local ensemble filters share: their options, and one cycle around their analysis."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Annotated, ClassVar, Literal, NamedTuple, Self
@@ -24,6 +24,7 @@ from implicitda.filters.bases.spreading import Spreading
 from implicitda.filters.belief import Belief, Estimate, Innovation, Link
 from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.learning.options import Learning
+from implicitda.filters.local.domains import Domains, Nearby
 from implicitda.filters.local.gridded import ENDLESS, Reach, domains_of
 from implicitda.filters.local.placeless import directions_of
 from implicitda.filters.local.segments import Segment
@@ -37,6 +38,7 @@ from implicitda.filters.window import Window, observed_run, of_seen
 from implicitda.models.arrays import Array, Indices
 from implicitda.models.errors import require
 from implicitda.models.grid_geometry import GridGeometry
+from implicitda.models.keeping import copy_members, keeps_members
 from implicitda.models.model import Model
 from implicitda.models.observing.scattered import Kinds
 from implicitda.models.observing.whitening import LinearObservation
@@ -55,6 +57,7 @@ class LocalEnsemble(Learning):
     smooths = True
     _needs_error_scales: ClassVar[bool] = True
     _is_asynchronous: ClassVar[bool] = True
+    _runs_members: ClassVar[bool] = True
 
     particles: Annotated[Whole, Field(ge=2)] = 30
     radius: Radius = None
@@ -121,9 +124,14 @@ class LocalEnsemble(Learning):
         (outcome, first), forecast = self._in_two_stages(prediction), prediction.forecast
         if (scattered := window.model.sensor.scattered) and scattered.is_asynchronous:
             centres = prediction.domains.blended(outcome.centres)[scattered.nearest] + first
-            judged.analysed = _moved(judged.seen, centres)
+            judged.analysed = moved_mean(judged.seen, centres)
         fields, links = outcome.fields, self._links(prediction, belief, outcome.fields)
-        state, factor, rotation = self._spreading.apply(prediction, forecast, outcome, rng)
+        spreading = self._spreading
+        if keeps_members(window.model):  # a mixture of members would not fit their hidden states
+            spreading = replace(spreading, rotate=False)
+        exponent, following = spreading.exponents(outcome.state, forecast)
+        state, factor, rotation = spreading.apply(prediction, exponent, outcome, rng)
+        state = state._replace(relaxation=following)
         if links and self._radius and rotation is not None:
             links = [replace(links[0], rotation=rotation)]
         inflations, finite_size = np.concatenate(outcome.inflations), self._parts.finite_size
@@ -150,6 +158,7 @@ class LocalEnsemble(Learning):
         usual = np.inf if model.draws_own_noise else usual
         rows, lost = sound_rows(members, residuals, sensor.is_linear, rng, usual, self.edition > 1)
         if lost:
+            copy_members(model, rows)
             members, seen, residuals = members[rows], seen[rows], residuals[rows]
             segment, state = segment.of_members(rows), state._replace(segments=())
         forecast = Forecast.of_members(residuals)
@@ -272,6 +281,25 @@ class LocalEnsemble(Learning):
             problem, relaxation.confidence(state.relaxation) if relaxation else 1
         )
 
+    def _transformed(
+        self,
+        anomalies: Array,
+        domains: Domains,
+        pooled: Residuals,
+        nearby: Iterable[Nearby | None],
+        state: LocalState,
+    ) -> Outcome:
+        """The LETKF's analysis of the stacked members, whose array it takes over."""
+        fields = np.repeat(anomalies.mean(axis=2, keepdims=True), self.particles, axis=2)
+        anomalies -= fields
+        inflations, centres = [], []
+        for part, near in zip(domains.parts, nearby, strict=True):
+            problem, inflation = self._posed(Problem.of(pooled, near), state)
+            inflations.append(inflation)
+            centres.append((weights := problem.solved(inflation)).centre)
+            part.add(weights.members(part.gathered(anomalies)), fields)
+        return Outcome(fields, inflations, centres, state)
+
     def check_fits(self, model: Model) -> None:
         super().check_fits(model)
         if self._needs_a_grid:
@@ -311,8 +339,7 @@ class LocalEnsemble(Learning):
         """A local filter has no joint forecast, so each value counts by its own."""
         if self._radius is None:
             return forecast.conditioned.log_likelihood
-        spread = forecast.variances
-        return -float((np.log1p(spread) + forecast.misfit**2 / (1 + spread)).sum()) / 2
+        return forecast.log_likelihood_one_by_one
 
     def _links(self, prediction: Prediction, before: Belief, fields: Array) -> list[Link] | None:
         if not prediction.window.wants_links:
@@ -324,7 +351,7 @@ class LocalEnsemble(Learning):
         return [replace(link, radius=radius, rotation=still, vertical_radius=self.vertical_radius)]
 
 
-def _moved(seen: Array | None, centres: Array) -> Array:
+def moved_mean(seen: Array | None, centres: Array) -> Array:
     """The mean of the values `(N, k)`, after each has been moved by its own w."""
     assert seen is not None
     mean = seen.mean(axis=0)

@@ -17,6 +17,7 @@ from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.numerics.resampling import has_collapsed, jittered, reweigh, survivors
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices, squares
+from implicitda.models.keeping import copy_members, keeps_members
 from implicitda.models.model import Model
 
 
@@ -71,6 +72,8 @@ class ParticleFilter(Filter):
 
     def update(self, window: Window, belief: Belief, rng: np.random.Generator) -> list[Estimate]:
         parents, rows, lineage, weights = self._resampled(belief, rng)
+        if keeps_members(window.model):
+            copy_members(window.model, rows[lineage])
         proposal = self.propose(window, parents, lineage, rng)
         # A particle can blow up in variables that no observation sees.
         last, increments = proposal.states[-1], np.asarray(proposal.log_weights, np.float64)
@@ -114,7 +117,7 @@ def forecast(
 ) -> Array:
     """Run the particles freely for `steps`; a parent's copies share their first model call."""
     model = window.model
-    if steps == 0 or model.draws_own_noise or model.noise_depends_on_state:
+    if steps == 0 or model.draws_own_noise or model.noise_depends_on_state or keeps_members(model):
         return window.free_run(parents.take(lineage, axis=0), 0, steps, rng)
     normals = rng.standard_normal((len(lineage), model.rank))
     states = model.noise_at(parents, window.start).times(normals)

@@ -33,18 +33,17 @@ class Probing:
 
     def followed(self, ladder: Ladder | None, members: Array, fields: Indices) -> Ladder:
         """`fields` number each variable's, for as many as may be sampled."""
-        ladder = ladder or Ladder.between(*_scales(self.geometry))
-        if ladder.is_due:
-            order = _lots(self.geometry, len(fields), ladder.windows).argsort()
-            chosen = order[: _LATER if ladder.windows else _AT_FIRST]
-            chosen = chosen[np.isfinite(self.geometry.positions[chosen, 0])]
-            ladder = self.climbed(
-                ladder, self.geometry.taken(chosen), members[:, chosen], fields[chosen]
-            )
+        ladder = ladder or first_ladder(self.geometry)
+        chosen = sampled(self.geometry, len(fields), ladder)
+        return self.on(ladder, self.geometry.taken(chosen), members[:, chosen], fields[chosen])
+
+    def on(self, ladder: Ladder, sample: Geometry, members: Array, fields: Indices) -> Ladder:
+        """From the `members` of the variables that were `sampled` alone."""
+        if fields.size:
+            ladder = self._climbed(ladder, sample, members, fields)
         return ladder._replace(windows=ladder.windows + 1)
 
-    def climbed(self, ladder: Ladder, sample: Geometry, members: Array, fields: Indices) -> Ladder:
-        """From the `members` of the variables in `sample` alone."""
+    def _climbed(self, ladder: Ladder, sample: Geometry, members: Array, fields: Indices) -> Ladder:
         anomalies = (members - members.mean(axis=0)).T
         spreads = np.bincount(fields, np.vecdot(anomalies, anomalies))[fields]
         varies = spreads > 1e-24 * np.bincount(fields, members[0] ** 2)[fields]
@@ -62,6 +61,20 @@ class Probing:
             own = anomalies[done : (done := done + len(nearby.rows))]
             total += left_out_errors(own, self.response, nearby).sum()
         return total
+
+
+def first_ladder(geometry: Geometry) -> Ladder:
+    return Ladder.between(*_scales(geometry))
+
+
+def sampled(geometry: Geometry, count: int, ladder: Ladder) -> Indices:
+    """Among the first `count` variables. On a grid, a sample of parts' samples is the whole's."""
+    if not ladder.is_due:
+        return np.zeros(0, np.intp)
+    chosen = _lots(geometry, count, ladder.windows).argsort()[
+        : _LATER if ladder.windows else _AT_FIRST
+    ]
+    return np.asarray(chosen[np.isfinite(geometry.positions[chosen, 0])])
 
 
 def _scales(geometry: Geometry) -> tuple[float, float]:
@@ -86,9 +99,6 @@ def _lots(geometry: Geometry, count: int, window: int) -> Array:
     rng = np.random.default_rng(window)
     if not isinstance(geometry, GridGeometry):
         return rng.random(count)
-    x, y = geometry.columns.T
     lots = 1e3 * rng.random(3)
-    columns = (
-        np.sin(lots[0] * np.round(x % 180 if geometry.is_sphere else x, 6) + lots[1] * y) * 1e4
-    )
-    return np.asarray((columns[geometry.column[:count]] + lots[2] * geometry.layers[:count]) % 1)
+    columns = geometry.lots(*lots[:2])[geometry.column[:count]]
+    return np.asarray((columns + lots[2] * geometry.layers[:count]) % 1)

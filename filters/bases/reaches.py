@@ -1,6 +1,6 @@
 """How far each kind of observation reaches, from a local filter's options."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -53,9 +53,14 @@ def reach_of_each(options: Mapping[str, KindOptions] | None, model: Model) -> In
     """For each observed value, the number of its own among those. A variable names its kinds."""
     if not options:
         return 0
-    (kinds, kind), numbers = _kinds_of(model), {name: i for i, name in enumerate(options, 1)}
+    kinds, kind = _kinds_of(model)
+    return reach_of_kinds(options, kinds)[kind]
+
+
+def reach_of_kinds(options: Mapping[str, KindOptions], kinds: Kinds) -> Indices:
+    numbers = {name: index for index, name in enumerate(options, 1)}
     pairs = zip(kinds.names, kinds.variables, strict=True)
-    return np.array([numbers.get(name, numbers.get(seen, 0)) for name, seen in pairs])[kind]
+    return np.array([numbers.get(name, numbers.get(seen, 0)) for name, seen in pairs])
 
 
 def _kinds_of(model: Model) -> tuple[Kinds, Indices]:
@@ -73,9 +78,14 @@ def check_kinds(options: Mapping[str, KindOptions], model: Model, kinds: Kinds |
     geometry = model.geometry
     assert isinstance(geometry, GridGeometry)
     require(model.sensor.is_linear, "kinds needs Points, or an observation that is a matrix")
-    names = list(dict.fromkeys([*geometry.names, *(kinds.names if kinds else ())]))
+    check_names(options, geometry.names, kinds, kinds is None and model.sensor.takes_points)
+
+
+def check_names(
+    options: Mapping[str, KindOptions], fields: Sequence[str], kinds: Kinds | None, is_open: bool
+) -> None:
+    names = list(dict.fromkeys([*fields, *(kinds.names if kinds else ())]))
     for name, each in options.items():
-        is_open = kinds is None and model.sensor.takes_points
         require(is_open or name in names, f"kinds: {unknown('kind', name, names)}")
         for field in each.changes or ():
-            require(field in geometry.names, f"changes: {unknown('field', field, geometry.names)}")
+            require(field in fields, f"changes: {unknown('field', field, fields)}")

@@ -1,13 +1,15 @@
 """What follows a local filter's analysis: the inflation and the rotation of its members."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 
-from implicitda.filters.bases.prediction import LocalState, Outcome, Prediction
+from implicitda.filters.bases.prediction import LocalState, Outcome
 from implicitda.filters.belief import Belief
 from implicitda.filters.innovations.forecast import Forecast
+from implicitda.filters.local.domains import Domains
+from implicitda.filters.local.gridded import GridDomains
 from implicitda.filters.local.segments import Segment
 from implicitda.filters.numerics.members import random_rotation, rotated, turned
 from implicitda.filters.tuning.local import Relaxation
@@ -15,6 +17,18 @@ from implicitda.models.arrays import Array
 
 # Of a variable's size: a change below this is rounding, so the analysis did not reach it.
 _ROUNDING = 1e-11
+
+
+class Prior(Protocol):
+    """A window's prediction, or a tile."""
+
+    @property
+    def members(self) -> Array: ...
+
+    @property
+    def domains(self) -> Domains: ...
+
+    def is_informed(self) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -25,20 +39,22 @@ class Spreading:
     is_local: bool
     keeps_ledger: bool
 
+    def exponents(self, state: LocalState, forecast: Forecast) -> tuple[float, float]:
+        """The relaxation's: that for this analysis, and that for the next state."""
+        if (part := self.relaxation) is None or state.is_linear:
+            return 0.0, state.relaxation
+        return part.applied(state.relaxation, forecast), part.learn(state.relaxation, forecast)
+
     def apply(
-        self, prediction: Prediction, forecast: Forecast, outcome: Outcome, rng: np.random.Generator
+        self, prediction: Prior, exponent: float, outcome: Outcome, rng: np.random.Generator
     ) -> tuple[LocalState, float, Array | None]:
         """It changes the outcome's fields. Returns the mean factor, and the rotation, too."""
-        relaxation, state, fields = self.relaxation, outcome.state, outcome.fields
+        state, fields = outcome.state, outcome.fields
         fields -= (means := fields.mean(axis=2, keepdims=True))
         prior, mean = Belief.equally_weighted(prediction.members), means[:, 0, 0]
         after = np.sqrt(np.vecdot(fields[:, 0], fields[:, 0]) / fields.shape[2])
         ratios = np.divide(prior.std, after, out=np.ones(len(after)), where=after * prior.std > 0)
-        factors: Array = np.ones(len(ratios))
-        fixed = factors * self.fixed
-        if relaxation and not state.is_linear:
-            factors *= relaxation.factors(state.relaxation, forecast, ratios)
-            state = state._replace(relaxation=relaxation.learn(state.relaxation, forecast))
+        factors, fixed = np.maximum(ratios, 1.0) ** exponent, np.full(len(ratios), self.fixed)
         shifts, is_untouched = np.zeros_like(mean), np.zeros(len(mean), dtype=bool)
         earlier = np.maximum(prediction.domains.blended(outcome.inflations), 1.0) ** 0.5
         if self.keeps_ledger:
@@ -46,8 +62,9 @@ class Spreading:
             is_untouched = moved <= _ROUNDING * (np.abs(mean) + prior.std)
             factors[is_untouched] = ratios[is_untouched] = fixed[is_untouched] = 1.0
             owed = np.where(is_untouched, 1.0, state.ledger.owed)
+            is_grid = isinstance(prediction.domains, GridDomains)
             factors, shifts, ledger = state.ledger._replace(owed=owed).settled(
-                ratios, mean - prior.mean, earlier, factors, prediction.is_informed
+                ratios, mean - prior.mean, earlier, factors, prediction.is_informed, is_grid
             )
             state = state._replace(ledger=ledger._replace(owed=fixed))
         factors = factors * fixed

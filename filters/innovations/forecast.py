@@ -153,6 +153,12 @@ class Forecast:
         """Of each value's forecast, over that of its error."""
         return np.asarray(np.einsum("qk,qk->k", self.response, self.response))
 
+    @property
+    def log_likelihood_one_by_one(self) -> float:
+        """As if the values were independent, and less the observations' normaliser."""
+        spread = self.variances
+        return -float((np.log1p(spread) + self.misfit**2 / (1 + spread)).sum()) / 2
+
     @cached
     def conditioned(self) -> Conditioned:
         return Conditioned(self.misfit, self.response)

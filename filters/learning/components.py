@@ -5,10 +5,12 @@ its kind's, and each kind's to the whole, by empirical Bayes. So like sensors sh
 one that stands out keeps its own estimate.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from implicitda.filters.learning.sizes import FIRST_WEIGHT, Evidence, Sizes
 from implicitda.filters.saveable import saveable
 from implicitda.models.arrays import Array, Indices
 from implicitda.models.model import Model
@@ -43,6 +45,21 @@ class Components(NamedTuple):
     @classmethod
     def start(cls, size: int) -> "Components":
         return cls(np.full((3, size), _PRIOR), np.zeros(size), np.zeros(size))
+
+    def scales(self, sizes: Sizes) -> tuple[Array, Array]:
+        """Each one's factor on the deviation of its errors, and the deviation of that."""
+        scales = sizes.factors[0] * np.exp(self.logs / 2)
+        return scales, scales * (np.sqrt(sizes.covariance[0, 0] + self.doubts) / 2)
+
+    def learnt_from(
+        self, found: Evidence, sizes: Sizes, summed: Callable[[Array], Array], kinds: Indices
+    ) -> "Components":
+        """`summed` takes a number for each value to one for each component."""
+        expected = (1 - found.shares) / 2
+        # The common factor's own error is no difference between the components.
+        slopes = summed((found.by_errors + expected) / sizes.level - expected)
+        information = summed(2 * found.efficiency * expected**2)
+        return self.learnt(slopes, information, 1 - 1 / (sizes.windows + FIRST_WEIGHT), kinds)
 
     def learnt(
         self, slopes: Array, information: Array, kept: float, kinds: Indices

@@ -1,7 +1,7 @@
 """One window's learning: what the filter is told before it, and what is learnt from it."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import log
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from implicitda.filters.innovations.forecast import Forecast
 from implicitda.filters.learning.bias import Wandering, bias_rows
 from implicitda.filters.learning.components import Components, kinds_of
 from implicitda.filters.learning.increments import Increments
-from implicitda.filters.learning.sizes import FIRST_WEIGHT, Evidence, Sizes
+from implicitda.filters.learning.sizes import Evidence, Sizes
 from implicitda.filters.saveable import saveable
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array, Indices, Mask, side_by_side
@@ -69,7 +69,7 @@ class Learner:
         """Each component's factor on the deviation of its errors."""
         if "observation_error" not in self.subjects:
             return None
-        return lessons.sizes.factors[0] * np.exp(lessons.components.logs / 2)
+        return lessons.components.scales(lessons.sizes)[0]
 
     def learnt(
         self, lessons: Lessons, window: Window, before: Belief, last: Estimate, forecast: Forecast
@@ -124,20 +124,15 @@ class Learner:
     def _components(self, lessons: Lessons, window: Window, found: Evidence) -> Components:
         if "observation_error" not in self.subjects or len(lessons.components.logs) == 1:
             return lessons.components
-        sizes, expected = lessons.sizes, (1 - found.shares) / 2
-        # The common factor's own error is no difference between the components.
-        slopes = _by_component(window, (found.by_errors + expected) / sizes.level - expected)
-        information = _by_component(window, 2 * found.efficiency * expected**2)
-        kept = 1 - 1 / (sizes.windows + FIRST_WEIGHT)
-        return lessons.components.learnt(slopes, information, kept, self._kinds)
+        summed = partial(_by_component, window)
+        return lessons.components.learnt_from(found, lessons.sizes, summed, self._kinds)
 
     def summed_up(self, lessons: Lessons) -> dict[str, Array]:
         """By the names that results have."""
         found, covariance = {}, lessons.sizes.covariance
         if (scales := self.error_scales(lessons)) is not None:
-            doubts = np.sqrt(covariance[0, 0] + lessons.components.doubts) / 2
             found["observation_error_scale"] = scales
-            found["observation_error_scale_std"] = scales * doubts
+            found["observation_error_scale_std"] = lessons.components.scales(lessons.sizes)[1]
         if "noise" in self.subjects:
             name = "added_noise" if self._adds_noise else "noise_scale"
             noise = self.noise(lessons)

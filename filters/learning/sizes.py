@@ -51,32 +51,39 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of(cls, window: Window, forecast: Forecast, after: Belief) -> "Evidence":
-        misfits, variances, response = forecast.misfit, forecast.variances, None
+        misfits, variances = forecast.misfit, forecast.variances
         if not window.is_gaussian:
             ends = np.cumsum([each.size for each in window.likelihoods])[:-1]
             given = zip(window.likelihoods, *(np.split(e, ends) for e in (misfits, variances)))  # noqa: B905
             pulls, information = side_by_side([np.array(e.score(d, p)) for e, d, p in given])
             shares, by_spread = variances * information, variances * (pulls**2 - information) / 2
-        else:
-            if forecast.is_local:  # its analysis knows which correlations are real
-                residuals = window.likelihoods[0].ensemble_residuals(after.centres)
-                shares = np.minimum(residuals.var(axis=0, ddof=1), variances / (1 + variances))
-                pulls = residuals.mean(axis=0)
-                if forecast.analysed is not None:  # at their own times
-                    pulls = of_seen(window).residual(forecast.analysed[None])[0]
-            else:
-                fit, response = forecast.conditioned, forecast.response
-                pulls, shares = (
-                    misfits + fit.best @ response,
-                    deviations(fit.narrowed(response)) ** 2,
-                )
-            by_spread = (pulls * (misfits - pulls) - shares) / 2
+            found = cls._of(forecast, pulls, shares)
+            return found._replace(by_spread=by_spread, efficiency=_HEAVY_TAILED)
+        if forecast.is_local:
+            residuals = window.likelihoods[0].ensemble_residuals(after.centres)
+            pulls = residuals.mean(axis=0)
+            if forecast.analysed is not None:  # at their own times
+                pulls = of_seen(window).residual(forecast.analysed[None])[0]
+            return cls.of_members(forecast, pulls, residuals)
+        fit, response = forecast.conditioned, forecast.response
+        found = cls._of(
+            forecast, misfits + fit.best @ response, deviations(fit.narrowed(response)) ** 2
+        )
+        overlap = sum((each / (1 + each)) ** 2 for each in fit.gains)
+        return found._replace(overlap=overlap, response=response)
+
+    @classmethod
+    def of_members(cls, forecast: Forecast, pulls: Array, residuals: Array) -> "Evidence":
+        """From the `residuals` after a local analysis, which knows which correlations are real."""
+        most = forecast.variances / (1 + forecast.variances)
+        return cls._of(forecast, pulls, np.minimum(residuals.var(axis=0, ddof=1), most))
+
+    @classmethod
+    def _of(cls, forecast: Forecast, pulls: Array, shares: Array) -> "Evidence":
+        misfits, variances = forecast.misfit, forecast.variances
         left = float(shares.sum() / variances.sum()) if variances.any() else 1.0
-        overlap = max(shares @ shares, shares.sum() * (1 - left))
-        if response is not None:
-            overlap = sum((each / (1 + each)) ** 2 for each in forecast.conditioned.gains)
-        efficiency = 1.0 if window.is_gaussian else _HEAVY_TAILED
-        return cls(misfits, pulls, shares, by_spread, overlap, left, response, efficiency)
+        overlap = float(max(shares @ shares, shares.sum() * (1 - left)))
+        return cls(misfits, pulls, shares, (pulls * (misfits - pulls) - shares) / 2, overlap, left)
 
     @property
     def by_errors(self) -> Array:

@@ -53,12 +53,16 @@ class Nearby:
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """`shares` takes a value for each of `variables` to its weighted sum in each of `touched`."""
+    """`shares` takes a value for each of `variables` to its weighted sum in each of `touched`.
+
+    On a grid, its `witnesses` stand for its variables in a test of what the data inform.
+    """
 
     centres: Array
     variables: Nearby | None = None
     touched: Indices | slice = field(default_factory=lambda: slice(None))
     shares: Sparse = None
+    witnesses: Nearby | None = None
 
     def gathered(self, fields: Array) -> Array:
         """`(m, any, members) -> (domains, any, members)`."""
@@ -116,7 +120,8 @@ class Domains:
         def built() -> "Domains":
             placed = np.flatnonzero(np.isfinite(geometry.positions[:, 0]))
             centres, owners = (own := geometry.taken(placed)).cells(width * radius)
-            table = shares(own, own.positions, centres, owners, width * radius)
+            reach = overlap(own, own.positions, centres[owners], width * radius)
+            table = shares(own, own.positions, centres, reach)
             return cls(
                 size, [*parts_of(centres, table, placed, geometry.placeless)], radius, geometry
             )
@@ -213,19 +218,16 @@ class Domains:
         return rows[firsts], points[firsts]
 
 
-def shares(
-    geometry: Geometry,
-    points: Array,
-    centres: Array,
-    owners: Indices,
-    width: float,
-    wanted: Indices | slice = slice(None),
-) -> Sparse:
-    """`(centres, wanted points)`: weights that fall with the distance, and sum to 1 for a point."""
+def overlap(geometry: Geometry, points: Array, own_centres: Array, width: float) -> float:
+    """How far a centre's shares reach, so that every point has some."""
+    return float(max(width, 1.2 * geometry.distance(points, own_centres).max()))
+
+
+def shares(geometry: Geometry, points: Array, centres: Array, reach: float) -> Sparse:
+    """`(centres, points)`: weights that fall with the distance, and sum to 1 for a point."""
     from scipy.sparse import csr_array
 
-    reach = max(width, 1.2 * geometry.distance(points, centres[owners]).max())
-    domains, rows, distances = _pairs(geometry.search_among(points[wanted]), centres, reach)
+    domains, rows, distances = _pairs(geometry.search_among(points), centres, reach)
     weights = np.maximum(1 - distances / reach, 0.0)
     weights /= np.bincount(rows, weights)[rows]
     table = csr_array((weights, (domains, rows)), shape=(len(centres), rows.max() + 1))
@@ -233,8 +235,10 @@ def shares(
     return table
 
 
-def parts_of(centres: Array, table: Sparse, placed: Indices, placeless: Indices) -> Iterator[Part]:
-    """`table` has the `shares` of the variables that are `placed`."""
+def parts_of(
+    centres: Array, table: Sparse, placed: Indices, placeless: Indices, witnesses: Sparse = None
+) -> Iterator[Part]:
+    """`table` has the `shares` of the variables that are `placed`, and `witnesses` those of any."""
     from scipy.sparse import csr_array
 
     counts = np.diff(table.indptr)
@@ -247,7 +251,8 @@ def parts_of(centres: Array, table: Sparse, placed: Indices, placeless: Indices)
         touched, places = np.unique(nearby.rows.ravel(), return_inverse=True)
         blend = csr_array((nearby.weights.ravel(), (places, np.arange(len(places)))))
         blend.eliminate_zeros()
-        yield Part(centres[chosen], nearby, touched, blend)
+        own = None if witnesses is None else Nearby.of_table(witnesses[chosen])
+        yield Part(centres[chosen], nearby, touched, blend, own)
     if placeless.size:
         nearby = Nearby(placeless[None], np.ones((1, len(placeless))))
         yield Part(np.full((1, centres.shape[1]), np.nan), nearby, placeless)

@@ -7,11 +7,12 @@ the whole grid's columns and levels alone, so any part of the grid has the same 
 
 from dataclasses import dataclass
 from functools import partial
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
-from implicitda.filters.local.domains import WIDTH, Domains, Part, Tapers, parts_of, shares
+from implicitda.filters.local.domains import WIDTH, Domains, Part, Tapers, overlap, parts_of, shares
 from implicitda.models.arrays import Array, Indices, Mask, Sparse
 from implicitda.models.geometry import Geometry
 from implicitda.models.grid_geometry import GridGeometry, along_the_surface, embedded
@@ -20,6 +21,8 @@ from implicitda.models.uncertainty.tapering import gaspari_cohn
 ENDLESS = 1e12
 """A radius that leaves every weight as it is."""
 
+_WITNESSES, _FOR_WITNESSES = 9, (311.7, 127.1)
+
 
 class Reach(NamedTuple):
     """Of one kind of observation: the half-widths, and the fields that it `changes`, if not all."""
@@ -27,6 +30,28 @@ class Reach(NamedTuple):
     radius: float = ENDLESS
     vertical_radius: float = ENDLESS
     changes: tuple[str, ...] | None = None
+
+
+class Lattice(NamedTuple):
+    """The horizontal `centres` of a whole grid's domains, and how far their shares `reach`.
+
+    Of the columns around each centre, only a few are witnesses.
+    """
+
+    centres: Array
+    reach: float
+    is_witness: Mask
+
+    @classmethod
+    def of(cls, geometry: GridGeometry, reaches: tuple[Reach, ...], width: float) -> "Lattice":
+        columns, width = geometry.columns, width * min(each.radius for each in reaches)
+        centres, owners = geometry.grouped(columns, width)
+        order, counts = np.argsort(owners + geometry.lots(*_FOR_WITNESSES) / 2), np.bincount(owners)
+        is_witness = np.empty(len(order), bool)
+        is_witness[order] = (
+            np.arange(len(order)) - (counts.cumsum() - counts).repeat(counts) < _WITNESSES
+        )
+        return cls(centres, overlap(geometry, columns, centres[owners], width), is_witness)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,26 +67,38 @@ class GridDomains(Domains):
 
     @classmethod
     def of_grid(
-        cls, geometry: GridGeometry, reaches: tuple[Reach, ...], width: float
+        cls,
+        geometry: GridGeometry,
+        reaches: tuple[Reach, ...],
+        width: float,
+        lattice: Lattice | None = None,
+        size: int | None = None,
     ) -> "GridDomains":
+        """A tile gives its part of the whole `lattice`, and has further witnesses past `size`."""
         from scipy.sparse import csr_array
 
         placed = np.flatnonzero(np.isfinite(geometry.positions[:, 0]))
         opened, groups = _groups(geometry, reaches)
         radius, vertical = np.min([each[:2] for each in reaches], axis=0)
-        places, across = _of_columns(geometry, placed, width * radius)
+        places, reach, is_witness = lattice or Lattice.of(geometry, reaches, width)
+        column, size = geometry.column[placed], len(geometry.positions) if size is None else size
+        across = shares(geometry, geometry.columns, places, reach).T.tocsr()[column]
         levels, upwards = _of_levels(geometry, placed, width * vertical)
         # Each variable's share of a domain is the product of its column's and its level's.
         rows, first, second = _crossed(across, upwards)
         group = groups[placed][rows]
         sizes = len(places), len(levels), len(opened)
         codes = np.ravel_multi_index((across.indices[first], upwards.indices[second], group), sizes)
-        codes, domains = np.unique(codes, return_inverse=True)
-        table = csr_array((across.data[first] * upwards.data[second], (domains, rows)))
-        place, level, group = np.unravel_index(codes, sizes)
+        weights, is_own = across.data[first] * upwards.data[second], placed[rows] < size
+        is_used = np.zeros(prod(sizes), bool)
+        is_used[codes[is_own]] = True
+        domains, shape = (is_used.cumsum() - 1)[codes], (is_used.sum(), len(geometry.positions))
+        table = csr_array((weights[is_own], (domains[is_own], rows[is_own])))
+        tells = is_used[codes] & is_witness[column][rows]
+        witnesses = csr_array((weights[tells], (domains[tells], placed[rows[tells]])), shape)
+        place, level, group = np.unravel_index(np.flatnonzero(is_used), sizes)
         centres = np.column_stack([places[place], levels[level], group])
-        parts = list(parts_of(centres, table, placed, geometry.placeless))
-        size = len(geometry.positions)
+        parts = list(parts_of(centres, table, placed, geometry.placeless, witnesses))
         return cls(size, parts, radius, geometry=geometry, reaches=reaches, opened=opened)
 
     def placed(self, places: Array, reach: Indices | int = 0) -> Array:
@@ -140,17 +177,12 @@ def _groups(geometry: GridGeometry, reaches: tuple[Reach, ...]) -> tuple[Mask, I
     return opened, groups.ravel()[geometry.field % len(names)]
 
 
-def _of_columns(geometry: GridGeometry, placed: Indices, width: float) -> tuple[Array, Sparse]:
-    """The centres, and each variable's shares of them."""
-    used, column = np.unique(geometry.column[placed], return_inverse=True)
-    cells = geometry.grouped(geometry.columns, width)
-    return cells[0], shares(geometry, geometry.columns, *cells, width, used).T.tocsr()[column]
-
-
 def _of_levels(geometry: GridGeometry, placed: Indices, width: float) -> tuple[Array, Sparse]:
+    """The centres, and each variable's shares of them."""
     line, level = Geometry(geometry.levels[:, None], np.zeros(1)), geometry.level[placed]
-    cells = line.cells(width)
-    return cells[0][:, 0], shares(line, line.positions, *cells, width).T.tocsr()[level]
+    centres, owners = line.cells(width)
+    reach = overlap(line, line.positions, centres[owners], width)
+    return centres[:, 0], shares(line, line.positions, centres, reach).T.tocsr()[level]
 
 
 def _crossed(first: Sparse, second: Sparse) -> tuple[Indices, Indices, Indices]:

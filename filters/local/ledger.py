@@ -41,13 +41,15 @@ class Ledger(NamedTuple):
         earlier: Array,
         wanted: Array,
         is_informed: Callable[[], Array],
+        is_strict: bool = False,
     ) -> tuple[Array, Array, "Ledger"]:
         """The factors on the spread that may be had of those `wanted`, and the means' shifts.
 
-        The analysis divided the spread by `ratios`, its own `earlier` inflation included.
+        The analysis divided the spread by `ratios`, its own `earlier` inflation included. If it
+        `is_strict`, no variable's account has a bearing on another's, as tiles need.
         """
         taken, moved = self.taken * ratios / self.owed, self.moved + increments
-        free = is_informed() if (taken < wanted * _AMPLE).any() else 0.0
+        free = is_informed() if is_strict or (taken < wanted * _AMPLE).any() else 0.0
         factors = free * wanted + (1 - free) * np.minimum(wanted, taken)
         left = np.clip(taken / factors, 1.0, _MOST_TAKEN)
         lost, still_lost = 1 - (taken * earlier * self.owed) ** -2.0, 1 - left**-2.0
@@ -63,9 +65,9 @@ def beyond_chance(
 
     A run of variables that each go with the next, as in a smooth field, is judged as one. Or the
     limits would leave steps in it, at which a model may blow up. On a grid, each field is judged as
-    one in each domain, and the verdicts fade into each other.
+    one in each domain, by its witnesses, and the verdicts fade into each other.
     """
-    count, size = members.shape
+    count = len(members)
 
     def is_plain(correlations: Array, tries: Any) -> Mask:
         limit = np.maximum((_FALSE_ALARMS / tries) ** (2 / max(count - 2, 1)), 1e-9)
@@ -73,10 +75,10 @@ def beyond_chance(
 
     anomalies = np.subtract(members.T, members.mean(axis=0)[:, None], order="C")
     variables, values = unit_rows(anomalies), unit_rows(np.ascontiguousarray(response))
-    found = np.zeros(size)
+    found = np.zeros(domains.size)
     for part, near in zip(domains.parts, nearby, strict=True):
         seen = values[None] if near is None else values[near.rows] * (near.weights > 0)[..., None]
-        own = part.gathered(variables)
+        own = variables[part.witnesses.rows] if part.witnesses else part.gathered(variables)
         blocks = np.array_split(own, 1 + own.shape[1] * seen.shape[1] // 4_000_000, axis=1)
         strongest = np.hstack([np.abs(each @ seen.mT).max(axis=2) for each in blocks])
         if isinstance(domains, GridDomains) and near is not None:
@@ -93,7 +95,12 @@ def beyond_chance(
 
 def _by_field(is_plain: Mask, part: Part, fields: Indices) -> Array:
     assert part.variables is not None
-    weights, own = part.variables.weights, fields[part.variables.rows]
-    groups = own + (own.max() + 1) * np.arange(len(own))[:, None]
-    plain, whole = (np.bincount(groups.ravel(), e.ravel()) for e in (weights * is_plain, weights))
-    return np.asarray((plain >= _SHARE_OF_A_RUN * whole)[groups], float)
+    witnesses, count = part.witnesses or part.variables, fields.max() + 1
+    firsts = count * np.arange(len(is_plain))[:, None]
+    groups, weights = (fields[witnesses.rows] + firsts).ravel(), witnesses.weights
+    plain, whole = (
+        np.bincount(groups, each.ravel(), firsts.size * count)
+        for each in (weights * is_plain, weights)
+    )
+    is_informed = (plain >= _SHARE_OF_A_RUN * whole) & (plain > 0)
+    return np.asarray(is_informed[fields[part.variables.rows] + firsts], float)

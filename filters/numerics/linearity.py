@@ -10,6 +10,7 @@ from implicitda.filters.numerics.cost import Cost
 from implicitda.filters.numerics.factors import frame
 from implicitda.filters.window import Window
 from implicitda.models.arrays import Array
+from implicitda.models.keeping import keeps_members
 from implicitda.models.parts import step_differences
 from implicitda.models.stepping.differences import Differences
 
@@ -24,7 +25,7 @@ _SLOPE_STEP = 0.05
 def is_affine(window: Window, belief: Belief, rng: np.random.Generator) -> bool:
     """Whether the window's steps and observations keep three points on a line, but for rounding."""
     model, mean, share = window.model, belief.mean, -0.6
-    if model.draws_own_noise or not window.is_gaussian:
+    if model.draws_own_noise or not window.is_gaussian or keeps_members(model):
         return False
     reach = np.maximum(belief.std, _SMALLEST_PROBE * (model.sensor.state_scale + np.abs(mean)))
     shifts = reach * rng.standard_normal((_AFFINE_PROBES, model.size))

@@ -101,11 +101,10 @@ class Relaxation(Part):
     def confidence(self, exponent: float) -> float:
         return float(np.exp(-self.trust * min(exponent, 0)))
 
-    def factors(self, exponent: float, forecast: Forecast, ratios: Array) -> Array:
-        """From each variable's spread before the analysis over that after."""
-        if forecast.variances.sum() > forecast.misfit @ forecast.misfit:
-            exponent = min(exponent, self.safe)
-        return np.asarray(np.maximum(ratios, 1.0) ** max(exponent, 0))
+    def applied(self, exponent: float, forecast: Forecast) -> float:
+        """The exponent for this forecast's analysis."""
+        is_too_wide = forecast.variances.sum() > forecast.misfit @ forecast.misfit
+        return max(min(exponent, self.safe) if is_too_wide else exponent, 0)
 
     def learn(self, exponent: float, forecast: Forecast) -> float:
         spread = forecast.variances

@@ -162,6 +162,42 @@ def assimilate(
 
 
 @app.command()
+def analyse(
+    config: Annotated[Path, typer.Argument(help="A TOML file: an [ensemble] and one filter.")],
+    observations: Annotated[list[Path], typer.Argument(help="Files of scattered points.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The members go into DIR/members.")],
+    members: Annotated[
+        list[str] | None, typer.Option(metavar="PATTERN", help="In place of the config's files.")
+    ] = None,
+    previous: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The last analysis, to go on learning from.")
+    ] = None,
+    after: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Use only later points.")
+    ] = None,
+    until: Annotated[str | None, typer.Option(metavar="TIME", help="Use no later points.")] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace an analysis of other inputs in DIR.")
+    ] = False,
+    workers: Annotated[
+        int | None, typer.Option(help="Dask workers; by default as the size needs.")
+    ] = None,
+    cluster: Cluster = None,
+    dashboard: Dashboard = None,
+    report: Report = True,
+) -> None:
+    """Analyse an ensemble of restart files, between runs of your own model."""
+    from implicitda.flows.console import Watcher
+    from implicitda.flows.offline import run_analysis_of
+
+    options: dict[str, Any] = {"previous": previous, "after": after, "until": until}
+    options |= {"overwrite": overwrite, "report": report}
+    run_analysis_of(
+        Watcher(), config, observations, out, members, workers, cluster, dashboard, **options
+    )
+
+
+@app.command()
 def fit(
     config: Annotated[Path, typer.Argument(help="As for assimilate, with a [fit] table.")],
     data: DataArgument,

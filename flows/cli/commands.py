@@ -11,10 +11,12 @@ from implicitda.flows.console import output, show_results
 from implicitda.flows.request import make_request
 from implicitda.models.check import check_model
 from implicitda.models.errors import InputError, require
+from implicitda.pipeline.assimilation.config import with_ensemble
+from implicitda.pipeline.config.ensemble import EnsembleOptions
 from implicitda.pipeline.config.model_spec import ModelSpec, model_names
-from implicitda.pipeline.config.source import preset_file, read_config
+from implicitda.pipeline.config.source import Config, preset_file, read_config
 from implicitda.pipeline.config.source import presets as preset_files
-from implicitda.pipeline.config.validation import within
+from implicitda.pipeline.config.validation import validate, within
 from implicitda.pipeline.fitting.parameters import Space
 from implicitda.pipeline.kinds import kind_of
 from implicitda.pipeline.progress_bar import duration
@@ -57,7 +59,6 @@ def report(path: Path, out: Path | None) -> None:
 
 
 def inspect(data: list[Path], given: dict[str, str | None], time: str | None) -> None:
-    from implicitda.pipeline.config.validation import validate
     from implicitda.pipeline.inspecting.page import inspection
     from implicitda.pipeline.reading.options import FileOptions
 
@@ -77,6 +78,9 @@ def check(name: str, steps: int | None) -> None:
     is_model = name in model_names() or (":" in name and not Path(name).is_file())
     source = read_config({"model": {"name": name}} if is_model else name)
     with within(name):
+        ensemble = _two_members(source) if "ensemble" in source.values else None
+        if ensemble and "model" not in source.values:
+            return
         table, sweep = source.values.get("model"), source.values.get("sweep", {})
         if not isinstance(table, dict) or not isinstance(sweep, dict):
             raise InputError("there is no [model] table to check; add one")
@@ -85,6 +89,7 @@ def check(name: str, steps: int | None) -> None:
         }
         first.pop("gap", None)
         spec = ModelSpec.from_table(table | first, source.folder)
+        spec = with_ensemble(spec, ensemble)
         if "fit" in source.values:
             space = Space.of(source.values["fit"], spec)
             spec = spec.with_checked(space.arguments(space.start))
@@ -96,6 +101,20 @@ def check(name: str, steps: int | None) -> None:
         output.print(f"{each.level:<6}{each.check}: {each.message}")
     faults = [each.check for each in findings if each.level == "error"]
     require(not faults, f"{name} fails these checks: {', '.join(faults)}")
+
+
+def _two_members(source: Config) -> dict[str, Any]:
+    """The `[ensemble]` table with only those, once all are known to be whole and alike."""
+    from implicitda.pipeline.grids.ensemble import surveyed
+
+    table = source.values["ensemble"]
+    with within("[ensemble]"):
+        require(isinstance(table, dict), "it must be a table, with files and variables")
+        survey = surveyed(validate(EnsembleOptions, table), source.folder)
+    output.print(
+        f"ok    ensemble: {len(survey.members)} like members of {survey.grid.size:,} cells"
+    )
+    return {**table, "files": [str(each.path) for each in survey.members[:2]]}
 
 
 def presets(name: str | None) -> None:

@@ -1,9 +1,7 @@
 """Spreading one filter's members over the workers."""
 
 import threading
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -11,17 +9,15 @@ from uuid import uuid4
 
 import cloudpickle
 import numpy as np
-from distributed import Future, KilledWorker
 
 from implicitda.flows.clusters.dispatch import on_a_worker
 from implicitda.flows.clusters.pool import Pool
-from implicitda.flows.clusters.release import guarded, refuse_other_release
+from implicitda.flows.clusters.tasks import DIED, each_on
 from implicitda.models.arrays import Array
 from implicitda.models.stepping.executor import Course, collected_losses, report_loss
 from implicitda.models.stepping.functions import Batched
 from implicitda.models.stepping.fused import Fused
 from implicitda.pipeline.batches.process import one_thread, reuse_freed_memory
-from implicitda.pipeline.store.folder import RunError
 
 _TASKS_A_WORKER = 8
 # A trial of rounding has this many numbers, where the members allow.
@@ -81,35 +77,18 @@ class DaskExecutor:
         return self._is_divisible
 
     def _ends(self, courses: Iterable[Course]) -> list[Array]:
-        """A task for each free worker. One that waited behind another would die with it."""
-        fresh = enumerate(courses)
         ends: dict[int, Array] = {}
-        again: deque[tuple[int, Course, int]] = deque()
-        running: dict[Future[Any], tuple[int, Course, int]] = {}
-        try:
-            while True:
-                while len(running) < max(self.pool.threads, 1):
-                    if again:
-                        entry = again.popleft()
-                    elif numbered := next(fresh, None):
-                        entry = (*numbered, 0)
-                    else:
-                        break
-                    work = guarded(partial(_advance, self._key, self._packed, entry[1]))
-                    running[self.pool.client.submit(work, key=f"member-{uuid4().hex}")] = entry
-                if not running:
-                    return [ends[number] for number in range(len(ends))]
-                for future in self.pool.finished(running):
-                    number, course, deaths = running.pop(future)
-                    if (end := self._result(future)) is not None:
-                        ends[number] = end
-                    elif deaths < self.pool.profile.retries:
-                        again.append((number, course, deaths + 1))
-                    else:
-                        ends[number] = self._alone(course, deaths + 1)
-        finally:
-            for future in running:
-                future.release()
+        task = partial(_advance, self._key, self._packed)
+        for (number, course), found in each_on(self.pool, task, enumerate(courses), "member"):
+            if found is DIED:
+                ends[number] = self._alone(course, self.pool.profile.retries + 1)
+                continue
+            ends[number], files, losses = found
+            for own, theirs in zip(course.files, files, strict=True):
+                vars(own).update(vars(theirs))
+            for each in losses:
+                report_loss(each)
+        return [ends[number] for number in range(len(ends))]
 
     def _alone(self, course: Course, deaths: int) -> Array:
         """For a task that keeps killing its worker."""
@@ -121,29 +100,12 @@ class DaskExecutor:
         )
         return course.lost
 
-    def _result(self, future: Future[Any]) -> Array | None:
-        """None if its worker died. What the model raises is raised here, as on one core."""
-        try:
-            end, losses = future.result()
-        except KilledWorker:
-            return None
-        except CancelledError:
-            raise RunError("lost the Dask scheduler; run again to resume") from None
-        except Exception as error:
-            refuse_other_release(error)
-            raise
-        finally:
-            future.release()
-        for each in losses:
-            report_loss(each)
-        return np.asarray(end)
-
 
 def _parts(course: Course, rows: int) -> Iterator[Course]:
     return (course.part(slice(i, i + rows)) for i in range(0, len(course.states), rows))
 
 
-def _advance(key: str, recipe: bytes, course: Course) -> tuple[Array, list[str]]:
+def _advance(key: str, recipe: bytes, entry: tuple[int, Course]) -> tuple[Array, Any, list[str]]:
     """On a worker, which builds each model once."""
     reuse_freed_memory()
     with one_thread(), np.errstate(all="ignore"), collected_losses() as losses:
@@ -153,4 +115,4 @@ def _advance(key: str, recipe: bytes, course: Course) -> tuple[Array, list[str]]
                 if len(_steps) > _MOST_STEPS_KEPT:
                     del _steps[next(iter(_steps))]
             step = _steps[key]
-        return course.run(step.call, Fused.owning(step.asking.function)), losses
+        return entry[1].run(step.call, Fused.owning(step.asking.function)), entry[1].files, losses

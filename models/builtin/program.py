@@ -1,10 +1,8 @@
 """A model whose step is a program of the user's, coupled through files."""
 
 import os
-import re
-import shutil
-import sys
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,25 +10,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from implicitda.models.arrays import Array, as_vector
-from implicitda.models.errors import InputError, require, unknown
+from implicitda.models.errors import InputError, require
 from implicitda.models.external.command import Command
-from implicitda.models.external.netcdf import layouts_in
+from implicitda.models.external.netcdf import Masks, layouts_in
+from implicitda.models.external.restarts import find_members
+from implicitda.models.external.setting_up import as_command
 from implicitda.models.external.states import is_netcdf, read_state
-from implicitda.models.external.template import FILLED_SUFFIX, linked_folders, placeholders
+from implicitda.models.grid_geometry import is_grid
 from implicitda.models.model import Model
 from implicitda.models.stepping.functions import Asking, Batched
 from implicitda.models.stepping.timeline import Timeline
-from implicitda.models.uncertainty.parameters import as_parameters
-
-_OFFERED = ("input", "output", "start", "end", "dt", "inputs", "seed")
-_SYSTEM = ("/bin", "/sbin", "/usr/bin", "/usr/sbin")
 
 
 def program(
     *,
     command: list[str],
-    initial_mean: Any,
-    observation_covariance: ArrayLike,
+    initial_mean: Any = None,
+    observation_covariance: ArrayLike | None = None,
     template: str | None = None,
     input: str = "input.txt",
     output: str | None = None,
@@ -51,6 +47,9 @@ def program(
     data_files: Sequence[str] = (),
     parameters: Any = None,
     bounds: Any = None,
+    grid: Any = None,
+    ensemble: Any = None,
+    keep: Any = None,
     **constants: Any,
 ) -> Model:
     """A model whose step runs `command`, once for each member, in a copy of the folder `template`.
@@ -61,8 +60,15 @@ def program(
     The state is written to the file `input` and read back from `output`; a name that ends in .nc or
     .npy chooses that format, and any other text. `fields` name the NetCDF variables, with their
     sizes. In `command`, and in the template's files that end in .template, `{input}`, `{output}`,
-    `{start}`, `{end}`, `{dt}`, `{inputs}`, `{seed}` and further `constants` are filled in. So is
-    each of the uncertain `parameters`, with the member's own value.
+    `{start}`, `{end}`, `{dt}`, `{inputs}`, `{seed}`, `{member}` and further `constants` are filled
+    in. So is each of the uncertain `parameters`, with the member's own value.
+
+    With a `grid`, the state is its cells, and the rest of the file is left alone. An `ensemble` of
+    restart files, as a pattern or a list, then gives the first members.
+
+    Each member keeps its own copy of whatever else the program changes, such as a restart file's
+    clock. New files are kept if a trial shows that they matter, or if they match the patterns in
+    `keep`. That is true for all, as it is by default with an ensemble, and false keeps nothing.
 
     A run that fails, or outlasts `time_limit` seconds, is tried `retries` more times. Then its
     member is lost, and a warning quotes its log. Members' folders are made in `scratch`, and
@@ -72,75 +78,59 @@ def program(
     `bounds` and the rest are as for `Model`, and every variable is observed by default.
     `initial_mean`, `positions` and the variances of the prior and the noise may be files.
     """
-    base = Path(folder).expanduser().absolute()
+    given = dict(locals())
+    step, files = command_of(given, given.pop("constants"))
+    base, grid, ensemble = Path(folder).expanduser().absolute(), given["grid"], given["ensemble"]
     require(
-        isinstance(command, list | tuple) and command and all(isinstance(e, str) for e in command),
-        'command must be a list of words, such as ["./model", "{input}", "{output}"]',
+        grid is None or is_grid(grid), "grid must be a Grid, or in a config the name of its file"
     )
-    require(time_limit is None or 0 < time_limit < 1e9, "time_limit must be positive, in seconds")
-    require(0 <= retries <= 100, "retries must be from 0 to 100")
-    output = output or f"output{Path(input).suffix}"
-    for name in (input, output):
-        is_inside = (
-            Path(name).name and not Path(name).is_absolute() and ".." not in Path(name).parts
-        )
-        require(is_inside, f"{name!r} must name a file inside a member's folder")
-    source = None if template is None else base / Path(template).expanduser()
-    require(source is None or source.is_dir(), f"template {source} is not a folder")
-    members = None if scratch is None else base / Path(scratch).expanduser()
-    linked = linked_folders(source) if source else []
-    for each in [source, *linked] if source and members else ():
-        require(
-            members is None or not members.resolve().is_relative_to(each.resolve()),
-            f"scratch lies in {each}, which every member gets a copy of; choose another scratch",
-        )
-    used = placeholders(command, source)
-    if "parameters" in used and parameters is not None:  # any key may name a placeholder
-        constants["parameters"], parameters = parameters, None
-    if "bounds" in used and bounds is not None:
-        constants["bounds"], bounds = bounds, None
-    uncertain = as_parameters(parameters)
-    _check_placeholders(used, {*constants, *(uncertain.names if uncertain else ())})
-    require(
-        longest_step is None or used & {"dt", "end"},
-        "with longest_step, the program must be told {dt} or {end}",
-    )
-    arguments, files = _located(command, base, source)
-    files += [*linked, *(base / Path(each).expanduser() for each in data_files)]
+    require(grid is not None or ensemble is None, "an ensemble needs a grid; give a member's Grid")
+    masks: Masks = {} if grid is None else grid._masks
+    if grid is not None:
+        require(fields is None, "a grid takes the place of fields; leave that out")
+        fields = {name: int(mask.sum()) for name, (_, mask) in masks.items()}
+    members = [] if ensemble is None else find_members(ensemble, base)
+    files += [path for each in members for path in each.files(input).values()]
     # The program's own file says how the cells lie, or else the first file of values.
-    patterns = [source / input] if source and (source / input).is_file() else []
-
-    def values_of(name: str, given: Any) -> Any:
-        if not isinstance(given, str | os.PathLike):
-            return given
-        files.append(base / Path(given).expanduser())
-        if name == "positions":
-            return _read(name, files[-1], {"positions": 0}, files[-1])
-        patterns.append(files[-1])
-        return _read(name, files[-1], fields or {"x": 0}, patterns[0])
-
-    mean = as_vector("initial_mean", values_of("initial_mean", initial_mean))
-    places = values_of("positions", positions)
-    if isinstance(positions, str | os.PathLike) and not places.size % mean.size:
-        places = places.reshape(mean.size, -1)
-    step = Command(
-        arguments,
-        source,
-        input,
-        output,
-        fields or {"x": mean.size},
-        {name: _as_text(each) for name, each in constants.items()},
-        time_step,
-        time_limit,
-        retries,
-        members,
-    )
-    asked = {"dt": longest_step is not None, "inputs": "inputs" in used, "rng": "seed" in used}
-    asked["parameters"] = uncertain is not None
+    own = [step.template / input] if step.template and (step.template / input).is_file() else []
+    patterns = [each.path for each in members[:1]] or own
     require(
-        inputs is not None or "inputs" not in used, "{inputs} needs usual ones, as inputs = [0]"
+        grid is None or (patterns and is_netcdf(patterns[0])),
+        f"with a grid, input must name a NetCDF restart file, and {input} is none; put one in the "
+        "template, or give an ensemble",
     )
-    is_whole = observation is None and observation_indices is None
+    has_land = bool(patterns)
+
+    def values_of(name: str, value: Any) -> Any:
+        if not isinstance(value, str | os.PathLike):
+            return value
+        files.append(path := base / Path(value).expanduser())
+        if name == "positions":
+            return _read(name, path, {"positions": 0}, path, None)
+        patterns.append(path)
+        return _read(name, path, fields or {"x": 0}, patterns[0], masks if has_land else None)
+
+    mean, samples = values_of("initial_mean", initial_mean), None
+    if members:
+        require(
+            mean is initial_covariance is None,
+            "an ensemble takes the place of initial_mean and initial_covariance; leave those out",
+        )
+        samples = np.array([values_of("a member", each.path) for each in members])
+    elif grid is None:
+        require(mean is not None, "the key 'initial_mean' is missing; add it")
+        mean = as_vector("initial_mean", mean)
+    require(
+        observation_covariance is not None or grid is not None,
+        "the key 'observation_covariance' is missing; add it",
+    )
+    places = values_of("positions", positions)
+    if grid is None and isinstance(positions, str | os.PathLike) and not places.size % mean.size:
+        places = places.reshape(mean.size, -1)
+    step = replace(step, fields=fields or {"x": mean.size}, masks=masks, ensemble=members)
+    asked = {"dt": longest_step is not None, "inputs": "inputs" in step.used, "files": True}
+    asked |= {"rng": "seed" in step.used, "parameters": given["parameters"] is not None}
+    is_whole = observation is observation_indices is grid is None
     return Model(
         # Its habits are known, so building the model runs nothing.
         step=Batched(Asking(step, tuple(filter(asked.get, asked))), Timeline(1.0), loops=True),
@@ -148,83 +138,41 @@ def program(
         longest_step=longest_step,
         inputs=inputs,
         initial_mean=mean,
+        initial_samples=samples,
         initial_covariance=values_of("initial_covariance", initial_covariance),
         noise_covariance=values_of("noise_covariance", noise_covariance),
         observation=observation,
         observation_indices=np.arange(mean.size) if is_whole else observation_indices,
         observation_covariance=observation_covariance,
-        fields=fields,
+        fields=fields if grid is None else None,
         positions=places,
         period=period,
-        data_files=files,
-        parameters=parameters,
-        bounds=bounds,
+        data_files=list(dict.fromkeys(files)),
+        parameters=given["parameters"],
+        bounds=given["bounds"],
+        grid=grid,
     )
 
 
-def _check_placeholders(used: set[str], given: set[str]) -> None:
-    for name in given - (used - set(_OFFERED)):
-        keys = [*(program.__kwdefaults__ or ()), *sorted(used - set(_OFFERED))]
-        raise InputError(
-            f"{unknown('key', name, keys)}; or use it as {{{name}}} in the command, or in a "
-            f"{FILLED_SUFFIX} file"
-        )
-    for name in used - {*_OFFERED, *given}:
-        raise InputError(
-            f"{unknown('placeholder', name, [*_OFFERED, *sorted(given)])}; or give it a value, "
-            "as a key beside command"
-        )
+def command_of(given: dict[str, Any], constants: dict[str, Any]) -> tuple[Command, list[Path]]:
+    """From all the keywords of `program`, with the files that decide what it does."""
+    step, files = as_command(given, constants, program.__kwdefaults__ or ())
+    has_members = given["ensemble"] is not None
+    return replace(step, keep=True) if has_members and step.keep is None else step, files
 
 
-def _located(
-    command: Sequence[str], base: Path, template: Path | None
-) -> tuple[list[str], list[Path]]:
-    """The command as a member's folder can run it, and the files that decide what it does."""
-    arguments, files = list(command), [template] if template else []
-    for index, word in enumerate(command):
-        own = [template / word, template / f"{word}{FILLED_SUFFIX}"] if template else []
-        is_copied = not os.path.isabs(word) and any(map(os.path.lexists, own))
-        path = Path(os.path.abspath(base / os.path.expanduser(word)))
-        if not is_copied and "/" in word and os.path.isfile(path):
-            arguments[index] = str(path)
-            files.append(path)
-        elif not is_copied:
-            files += _programs_in(word)
-        require(
-            index or (is_copied and "/" in word) or shutil.which(arguments[0]),
-            f"cannot run {word!r}: it is no executable file in {base}, in the template or on the "
-            "PATH. Compile it, and write a file here as ./name",
-        )
-    return arguments, files
-
-
-def _programs_in(word: str) -> list[Path]:
-    """Also behind a launcher or in a shell's line. Those of the system differ from node to node."""
-    found = (
-        shutil.which(each) for each in re.split(r"[\s;&|()'\"]+", word) if not each.startswith(".")
-    )
-    return [
-        Path(each)
-        for each in filter(None, found)
-        if os.path.dirname(each) not in _SYSTEM and not os.path.samefile(each, sys.executable)
-    ]
-
-
-def _read(name: str, path: Path, fields: Mapping[str, int], pattern: Path) -> Array:
+def _read(
+    name: str, path: Path, fields: Mapping[str, int], pattern: Path, masks: Masks | None
+) -> Array:
     like, file = None, pattern
     try:
-        like = layouts_in(pattern, fields) if is_netcdf(pattern) else None
+        like = layouts_in(pattern, fields, masks) if is_netcdf(pattern) else None
         values = read_state(file := path, fields, like)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {name} from {file} ({error}); correct that") from None
     require(
         not (count := np.isnan(values).sum()),
-        f"{name} has {count:,} masked or missing values in {path}; give every cell a number",
+        f"{name} has {count:,} masked or missing values in {path}; give every cell a number, or "
+        "mask the same cells in the template's input file",
     )
     return values
-
-
-def _as_text(value: Any) -> str:
-    if isinstance(value, list | tuple | np.ndarray):
-        return " ".join(map(_as_text, value))
-    return str(value).lower() if isinstance(value, bool) else str(value)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from implicitda.models.arrays import Array
-from implicitda.models.external.netcdf import Layouts, read_variables, write_variables
+from implicitda.models.external.netcdf import Layouts, Masks, read_variables, write_variables
 
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf")
 _NETCDF_STARTS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
@@ -25,9 +25,9 @@ def is_netcdf(path: Path) -> bool:
         return file.read(4) in _NETCDF_STARTS
 
 
-def write_state(path: Path, state: Array, fields: Mapping[str, int]) -> Layouts:
+def write_state(path: Path, state: Array, fields: Mapping[str, int], masks: Masks) -> Layouts:
     if is_netcdf(path):
-        return write_variables(path, state, fields)
+        return write_variables(path, state, fields, masks)
     with path.open("wb") as file:
         if path.suffix == ".npy":
             np.save(file, state)

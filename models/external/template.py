@@ -21,6 +21,11 @@ def placeholders(arguments: Iterable[str], template: Path | None) -> set[str]:
     return {name for text in texts for name in PLACEHOLDER.findall(text)}
 
 
+def filled_names(template: Path | None) -> set[str]:
+    """Of the files that are made anew for each run."""
+    return {e.relative_to(template or "").with_suffix("").as_posix() for e in _forms(template)}
+
+
 def copy_template(template: Path, folder: Path, values: Mapping[str, str]) -> None:
     """Linked files stay links, since they may be large.
 

@@ -56,7 +56,7 @@ class Scattered:
 
     def __call__(self, states: Array, time: float = 0.0) -> Array:
         """The values `(n, k)`, as if all were seen at the time of these states."""
-        return self._values(self.matrix @ states[:, : self.matrix.shape[1]].T)
+        return self.values(self.matrix @ states[:, : self.matrix.shape[1]].T)
 
     def along(self, states: Array, length: int, run: Run) -> tuple[Array, Array]:
         """The states after `length` steps, and the values that they had on the way."""
@@ -71,9 +71,10 @@ class Scattered:
             read = self.matrix[rows] @ states[:, : self.matrix.shape[1]].T
             read *= 1 - np.abs(offsets[rows, None] - offset)
             readings[rows] += read
-        return run(states, now, length), self._values(readings)
+        return run(states, now, length), self.values(readings)
 
-    def _values(self, readings: Array) -> Array:
+    def values(self, readings: Array) -> Array:
+        """`(n, k)`, from the `readings` `(any, n)`, which it changes."""
         for each in self.operated:
             readings[each.rows] = each.function(readings[each.readings].T).T
         return readings[: len(self.kind)].T

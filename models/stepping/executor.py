@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -44,6 +44,12 @@ class Course:
         forcing = None if self.forcing is None else self.forcing[:, rows]
         moments = [each.of_rows(rows) for each in self.moments]
         return replace(self, states=self.states[rows], moments=moments, forcing=forcing)
+
+    @property
+    def files(self) -> list[Any]:
+        """Each state's own, which a run changes; none if they share theirs."""
+        files = self.moments[0].files if self.moments else None
+        return files if isinstance(files, list) else []
 
     @property
     def lost(self) -> Array:

@@ -63,7 +63,7 @@ class Asking:
             return self.function
         given = {name: getattr(moment, name) for name in self.wants}
         for name, value in given.items():
-            require(value is not None, _OFFERED[name])
+            require(value is not None or name == "files", _OFFERED.get(name, ""))
         if "parameters" in given:
             return partial(_one_for_each_state, self.function, **given)
         return partial(self.function, **given)

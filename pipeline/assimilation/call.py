@@ -18,7 +18,7 @@ from implicitda.pipeline.assimilation.extras import Extras
 from implicitda.pipeline.assimilation.result import result_of
 from implicitda.pipeline.assimilation.run import Run
 from implicitda.pipeline.assimilation.schedule import Schedule, place_rows
-from implicitda.pipeline.assimilation.windows import windows_of
+from implicitda.pipeline.assimilation.windows import Timing, windows_of
 from implicitda.pipeline.points.points import Points
 from implicitda.pipeline.progress_bar import is_watched, rows_bar
 from implicitda.pipeline.reading.dates import read_dates
@@ -121,7 +121,7 @@ def schedule_of(
             times is errors is inputs is None,
             "Points have their own times and errors, and the model its own inputs; leave those out",
         )
-        return windows_of(model, observations, start, step, gap, round_times, forecast)
+        return windows_of(model, observations, Timing(start, step, gap, round_times), forecast)
     series = as_series(observations, model.sensor.is_ragged)
     given = series.times if times is None else np.asarray(times)
     clock = Clock.of(start, model.time_step if step is None else step, given)

@@ -26,7 +26,6 @@ from implicitda.models.model import Model
 from implicitda.pipeline.assimilation.extras import Extras
 from implicitda.pipeline.assimilation.gridded import points_dataset
 from implicitda.pipeline.assimilation.windows import Windows
-from implicitda.pipeline.points.rows import Code
 
 _FLAGS = ("restarted", "collapsed", "poor_fit", "is_pressed")
 _OF_POINTS = ("forecast", "forecast_std", "error", "analysis", "innovation", "is_rejected")
@@ -163,13 +162,6 @@ class PointColumns(Columns):
             self._points[name][: len(each)] = each
 
     def points(self) -> xr.Dataset:
-        planned, order = self._planned, np.concatenate(self._planned.chosen)
-        found = {name: np.full(len(planned.codes), np.nan) for name in _OF_POINTS}
-        for name, each in self._points.items():
-            found[name][order] = each
-        codes = np.where(found["is_rejected"] == 1, np.int8(Code.OUTLIER), planned.codes)
-        index = np.full(len(codes), -1, np.int32)
-        index[order] = planned.result_rows.repeat(np.diff(self._ends))
-        meaning = {"long_name": "index of the time of its analysis, or -1"}
-        points = points_dataset(planned.located, codes, found)
-        return points.assign(observation_analysis_index=("observation", index, meaning))
+        planned = self._planned
+        given = self._points, planned.chosen, planned.result_rows
+        return points_dataset(planned.located, planned.codes, *given)

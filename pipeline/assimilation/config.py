@@ -1,7 +1,7 @@
 """The config of `implicitda assimilate`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,6 +10,7 @@ from implicitda.models.errors import require
 from implicitda.models.model import Model
 from implicitda.models.parts import grid_of
 from implicitda.pipeline.assimilation.extras import Extras
+from implicitda.pipeline.config.ensemble import EnsembleOptions
 from implicitda.pipeline.config.filter_spec import FilterSpec
 from implicitda.pipeline.config.limits import Seed
 from implicitda.pipeline.config.model_spec import ModelSpec
@@ -28,9 +29,10 @@ if TYPE_CHECKING:
 _OF_SERIES = {"time", "columns", "by", "months", "across"}
 
 
-class _AssimilationFile(Section):
+class Settings(Section):
     seed: Seed = 0
-    model: dict[str, Any]
+    model: dict[str, Any] | None = None
+    ensemble: dict[str, Any] | None = None
     filters: list[dict[str, Any]]
     data: dict[str, Any] | None = None
     # For `implicitda fit`, so that one file serves both.
@@ -56,10 +58,7 @@ class Assimilation:
     def read(self, files: Sequence[Path]) -> "Series | Points":
         # pandas is slower to import than a config is to check.
         if isinstance(self.data, PointOptions):
-            from implicitda.pipeline.points.points import read_points
-
-            functions = {name: partial(_operated, each) for name, each in self.operators.items()}
-            return read_points(files, self.data, functions)
+            return read_operated(files, self.data, self.operators)
         from implicitda.pipeline.reading.files import read_series
         from implicitda.pipeline.timing.clock import Clock, is_number
 
@@ -71,10 +70,10 @@ class Assimilation:
     def scheduled(self, series: Any, forecast: int, count: int | None = None) -> "Schedule":
         """Of what `read` gave."""
         if isinstance(data := self.data, PointOptions):
-            from implicitda.pipeline.assimilation.windows import windows_of
+            from implicitda.pipeline.assimilation.windows import Timing, windows_of
 
-            timing = data.start, data.step, data.gap, data.round_times
-            return windows_of(self.model, series, *timing, forecast, data.end, count)
+            timing = Timing(data.start, data.step, data.gap, data.round_times, data.end)
+            return windows_of(self.model, series, timing, forecast, count)
         from implicitda.pipeline.assimilation.schedule import place_rows
         from implicitda.pipeline.timing.clock import Clock
 
@@ -89,7 +88,8 @@ class Assimilation:
             return Extras.of(self.model, self.filter.build(), rows, *asked)
 
     def resolved(self) -> dict[str, Any]:
-        return {
+        ensemble = {"ensemble": self.spec.ensemble.model_dump()} if self.spec.ensemble else {}
+        return ensemble | {
             "seed": self.seed,
             "model": {"name": self.spec.plugin.name, **self.spec.parameters},
             "filters": [{"name": self.filter.plugin.name, **self.filter.options}],
@@ -97,46 +97,92 @@ class Assimilation:
         }
 
 
+def read_operated(table: Any, data: PointOptions, operators: Mapping[str, Plugin]) -> "Points":
+    from implicitda.pipeline.points.points import read_points
+
+    return read_points(table, data, {k: partial(_operated, e) for k, e in operators.items()})
+
+
 def _operated(plugin: Plugin, at: object) -> Any:
     """By its plugin, which can be sent to a worker."""
     return plugin.load()(at)
 
 
+def config_at(path: Path) -> Config:
+    return Config(str(path), read_toml(path), path.absolute().parent)
+
+
 def load_assimilation(path: Path) -> Assimilation:
-    return as_assimilation(Config(str(path), read_toml(path), path.absolute().parent))
+    return as_assimilation(config_at(path))
+
+
+def settings_of(config: Config) -> tuple[Settings, FilterSpec]:
+    file = validate(Settings, config.values)
+    with within("[[filters]]"):
+        tables = (FilterSpec.from_table(each, config.folder) for each in file.filters)
+        filters = [each for table in tables for each in table]
+        require(len(filters) == 1, "one filter runs on data; give one entry, with no lists")
+    return file, filters[0]
+
+
+def model_of(config: Config, file: Settings) -> ModelSpec:
+    require(
+        file.model is not None,
+        "the key 'model' is missing; add it" + ", or use implicitda analyse" * bool(file.ensemble),
+    )
+    with within("[model]"):
+        spec = ModelSpec.from_table(file.model or {}, config.folder)
+    return with_ensemble(spec, file.ensemble)
+
+
+def with_ensemble(spec: ModelSpec, table: Mapping[str, Any] | None) -> ModelSpec:
+    if table is None:
+        return spec
+    with within("[ensemble]"):
+        require(
+            spec.plugin.name == "program", 'it needs the model "program"; or use implicitda analyse'
+        )
+        return replace(spec, ensemble=validate(EnsembleOptions, table))
+
+
+def point_options(
+    config: Config, table: Mapping[str, Any]
+) -> tuple[PointOptions, dict[str, Plugin]]:
+    with within("[data]"):
+        data = validate(PointOptions, table)
+        names = data.operators.items()
+        return data, {k: find_plugin("operator", name, {}, config.folder) for k, name in names}
 
 
 def as_assimilation(config: Config, spec: ModelSpec | None = None) -> Assimilation:
     """`spec` stands in for the config's model."""
     with within(config.name):
-        file = validate(_AssimilationFile, config.values)
-        table = file.data or {}
+        file, filter = settings_of(config)
+        table, operators = file.data or {}, dict[str, Plugin]()
         with within("[data]"):
             data: DataOptions | PointOptions | None = (
                 DataOptions.of(table) if table.keys() & _OF_SERIES else None
             )
-        with within("[[filters]]"):
-            tables = (FilterSpec.from_table(each, config.folder) for each in file.filters)
-            filters = [each for table in tables for each in table]
-            require(len(filters) == 1, "one filter runs on data; give one entry, with no lists")
+        spec = with_ensemble(spec, file.ensemble) if spec else model_of(config, file)
         with within("[model]"):
-            spec = spec or ModelSpec.from_table(file.model, config.folder)
             model = spec.build()
-        operators = {}
-        if data is None:
+        if data is None and grid_of(model) is not None:
+            data, operators = point_options(config, table)
+        elif data is None:
             require(
-                file.data is not None or grid_of(model) is not None,
+                file.data is not None,
                 "the key 'data' is missing; add it, or give the model a grid for points",
             )
             with within("[data]"):
-                data = (
-                    DataOptions.of(table)
-                    if grid_of(model) is None
-                    else validate(PointOptions, table)
-                )
-                for kind, name in getattr(data, "operators", {}).items():
-                    operators[kind] = find_plugin("operator", name, {}, config.folder)
-        filters[0].build().check_fits(model)
+                data = DataOptions.of(table)
+        if (
+            spec.ensemble
+            and "particles" in filter.options.keys() - filter.given
+            and filter.build()._runs_members
+        ):
+            count = {"particles": len(spec.ensemble.members(config.folder))}
+            [filter] = FilterSpec.from_table(file.filters[0] | count, config.folder)
+        filter.build().check_fits(model)
         if data.smooths:
-            filters[0].build().check_smooths(data.lag)
-    return Assimilation(config.name, file.seed, spec, model, filters[0], data, operators)
+            filter.build().check_smooths(data.lag)
+    return Assimilation(config.name, file.seed, spec, model, filter, data, operators)

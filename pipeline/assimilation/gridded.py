@@ -1,13 +1,13 @@
 """A result on the user's own grid, and each point's fate, as the CF conventions have them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from implicitda.models.arrays import Array
+from implicitda.models.arrays import Array, Indices
 from implicitda.models.errors import printable
 from implicitda.pipeline.assimilation.diagnosis import InconsistencyWarning, listed
 from implicitda.pipeline.consistency import wild_limit
@@ -46,14 +46,13 @@ def on_grid(result: xr.Dataset, grid: Grid) -> xr.Dataset:
         fields = fields.drop_vars([each for each in fields.coords if each in result.variables])
         found.update(fields.rename({each: f"{each}_{name}" for each in grid.variables}))
     found["time"].attrs |= {"standard_name": "time", "axis": "T"}
-    return found.assign_attrs(
-        Conventions="CF-1.8",
-        variables=list(grid.variables),
-        levels_go_down=int(
-            grid._deepest.vertical.sign > 0
-            or (not grid._deepest.vertical.sign and grid._levels.min() >= 0)
-        ),
-    )
+    return found.assign_attrs(grid_attributes(grid))
+
+
+def grid_attributes(grid: Grid) -> dict[str, Any]:
+    sign = grid._deepest.vertical.sign
+    go_down = int(sign > 0 or (not sign and grid._levels.min() >= 0))
+    return {"Conventions": "CF-1.8", "variables": list(grid.variables), "levels_go_down": go_down}
 
 
 def described(variable: str, name: str, attributes: dict[Any, Any]) -> dict[str, Any]:
@@ -66,9 +65,24 @@ def described(variable: str, name: str, attributes: dict[Any, Any]) -> dict[str,
     return found | {"long_name": f"{attributes.get('long_name', variable)}: {meaning}"}
 
 
-def points_dataset(located: Located, codes: np.ndarray, columns: dict[str, Array]) -> xr.Dataset:
-    """In the order that they were given. `columns` are those that a filter has filled in."""
-    rows, is_sphere = located.rows, located.grid._is_sphere
+def points_dataset(
+    located: Located,
+    codes: np.ndarray,
+    filled: dict[str, Array],
+    chosen: Sequence[Indices],
+    analyses: Indices,
+) -> xr.Dataset:
+    """In the order that they were given. A filter has `filled` in columns for those `chosen`.
+
+    It took them window by window, and `analyses` are the windows' rows in the result.
+    """
+    rows, is_sphere, order = located.rows, located.grid._is_sphere, np.concatenate(chosen)
+    columns = {name: np.full(len(codes), np.nan) for name in filled}
+    for name, each in filled.items():
+        columns[name][order] = each
+    codes = np.where(columns["is_rejected"] == 1, np.int8(Code.OUTLIER), codes)
+    index = np.full(len(codes), -1, np.int32)
+    index[order] = analyses.repeat(list(map(len, chosen)))
     errors = np.where(np.isnan(columns["error"]), located.errors, columns["error"])
     values = columns | {"value": rows["value"].to_numpy(), "error": errors}
     found = {name: (values[name], {"long_name": meaning}) for name, meaning in _OF_POINTS.items()}
@@ -96,6 +110,7 @@ def points_dataset(located: Located, codes: np.ndarray, columns: dict[str, Array
         found["depth"] = located.levels, {"long_name": "in the grid's vertical coordinate"}
     if any(rows["station"].cat.categories):
         found["station"] = rows["station"].to_numpy(object), {}
+    found["analysis_index"] = index, {"long_name": "index of the time of its analysis, or -1"}
     return xr.Dataset({f"observation_{k}": ("observation", *each) for k, each in found.items()})
 
 

@@ -30,14 +30,16 @@ def summed_up(last: xr.Dataset, model: Model, components: Sequence[str]) -> list
     """From the result's `last` time. ± is a standard deviation."""
     return [
         *_of_parameters(last, model),
-        *_of_errors(last, components),
+        *of_errors(last, components),
         *_of_noise(last),
         *_of_bias(last, model),
-        *[
-            f"The radius that suits the ensemble is {last['radius'].item():.3g}."
-            for _ in {"radius"} & set(last)
-        ],
+        *of_radius(last),
     ]
+
+
+def of_radius(last: xr.Dataset) -> Iterator[str]:
+    if "radius" in last:
+        yield f"The radius that suits the ensemble is {last['radius'].item():.3g}."
 
 
 def _of_parameters(last: xr.Dataset, model: Model) -> Iterator[str]:
@@ -48,7 +50,7 @@ def _of_parameters(last: xr.Dataset, model: Model) -> Iterator[str]:
             yield f"{printable(name)} is {with_error(mean, std)}{doubt}."
 
 
-def _of_errors(last: xr.Dataset, names: Sequence[str]) -> Iterator[str]:
+def of_errors(last: xr.Dataset, names: Sequence[str]) -> Iterator[str]:
     if "observation_error_scale" not in last:
         return
     scales, stds = (

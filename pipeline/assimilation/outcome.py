@@ -31,13 +31,15 @@ def status(folder: Folder) -> list[str]:
 
 
 def headline(result: xr.Dataset) -> str:
-    total = float(result["log_likelihood"].sum())
-    return f"{result.sizes['time']:,} estimates; log likelihood {total:.6g}"
+    total, rows = float(result["log_likelihood"].sum()), result.sizes["time"]
+    return f"{rows:,} estimate{'s' * (rows != 1)}; log likelihood {total:.6g}"
 
 
 def outcome(folder: Folder, locked: bool) -> Outcome:
-    result = open_results(folder.path).load()
+    return outcome_of(open_results(folder.path).load())
 
+
+def outcome_of(result: xr.Dataset) -> Outcome:
     def figures() -> Sections:
         from implicitda.pipeline.assimilation.plot import plates
 

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -107,39 +107,58 @@ class Windows(Schedule):
                 yield Observation(step, np.full(model.observation_size, np.nan))
 
     def numbers(self, rows: int | None = None) -> bytes:
-        own, located = np.concatenate([np.zeros(0, np.intp), *self.chosen[:rows]]), self.located
+        own = np.concatenate([np.zeros(0, np.intp), *self.chosen[:rows]])
         digest = hashlib.sha256(self.steps[:rows].tobytes() + repr(self.names).encode())
-        places = (located.rows[each].to_numpy() for each in ("x", "y", "value"))
-        for each in (
-            *places,
-            located.levels,
-            located.errors,
-            located.kind,
-            self.codes,
-            self.offsets,
-        ):
-            digest.update(each[own].tobytes())
+        digest.update(point_numbers(self.located, self.codes, own) + self.offsets[own].tobytes())
         return digest.digest()
 
 
+def point_numbers(located: Located, codes: NDArray[np.int8], rows: Indices) -> bytes:
+    """All but their times that a filter is told of these points."""
+    places = (located.rows[each].to_numpy() for each in ("x", "y", "value"))
+    columns = *places, located.levels, located.errors, located.kind, codes
+    return b"".join(each[rows].tobytes() for each in columns)
+
+
+class Timing(NamedTuple):
+    """As users give it; `start`, `step` and `end` may be None."""
+
+    start: Any
+    step: Any
+    gap: int
+    round_times: bool
+    end: Any = None
+
+
 def windows_of(
-    model: Model,
-    points: Points,
-    start: Any,
-    step: Any,
-    gap: int,
-    round_times: bool,
-    forecast: int = 0,
-    end: Any = None,
-    count: int | None = None,
+    model: Model, points: Points, timing: Timing, forecast: int = 0, count: int | None = None
 ) -> Windows:
-    """`start` and `step` may be None. With `count`, only so many of the first windows."""
-    grid, record = grid_of(model), record_clock(model)
+    """With `count`, only so many of the first windows."""
+    grid = grid_of(model)
     require(grid is not None, "points need a model with a grid; give Model grid=Grid(dataset)")
     located = locate(points, grid, stated_variance(model))
+    found = windows_on(located, timing, model.time_step, record_clock(model), forecast, count)
+    require(
+        len(found.steps) * model.size <= MAX_ENSEMBLE_NUMBERS / 2,
+        f"{len(found.steps):,} analyses of {model.size:,} cells would be too many numbers; raise "
+        "gap, or split the period",
+    )
+    return found
+
+
+def windows_on(
+    located: Located,
+    timing: Timing,
+    time_step: float,
+    record: Any = None,
+    forecast: int = 0,
+    count: int | None = None,
+) -> Windows:
+    """`record` is the clock of one that the model was learnt from."""
+    start, step, gap, round_times, end = timing
     codes, times = located.codes.copy(), located.rows["time"].to_numpy()
     [usable] = (codes < Code.MISSING).nonzero()
-    clock, origin = _clock(model, times[usable], start, step)
+    clock, origin = _clock(record, time_step, times[usable], start, step)
     offsets = np.full(len(codes), np.nan)
     offsets[usable] = clock.offsets(times[usable], round_times or record is not None)
     latest = np.inf if end is None else clock.offsets(_as_time(end, clock, times[usable]), False)[0]
@@ -159,11 +178,6 @@ def windows_of(
     analyses = gap * np.arange(first, last + 1)[:count]
     codes[(offsets > analyses[-1]) & (codes < Code.MISSING)] = Code.OUTSIDE_THE_PERIOD
     analyses = np.append(analyses, analyses[-1] + np.arange(1, forecast + 1))
-    require(
-        len(analyses) * model.size <= MAX_ENSEMBLE_NUMBERS / 2,
-        f"{len(analyses):,} analyses of {model.size:,} cells would be too many numbers; raise gap, "
-        "or split the period",
-    )
     return Windows(
         analyses,
         np.zeros((len(analyses), 0)),
@@ -179,12 +193,14 @@ def windows_of(
     )
 
 
-def _clock(model: Model, times: NDArray[Any], start: Any, step: Any) -> tuple[Clock, float]:
+def _clock(
+    record: Any, time_step: float, times: NDArray[Any], start: Any, step: Any
+) -> tuple[Clock, float]:
     """By default, dates start at the first point's step, and numbers at 0."""
     has_dates, first = times.dtype.kind == "M" or in_model_calendar(times), times[[times.argmin()]]
     start = None if has_dates and is_number(start) and not start else start
-    if record := record_clock(model):
-        own = Clock.of(*record, times)
+    if record:
+        own = Clock.of(record[0], record[1], times)
         require(
             own.has_dates == has_dates,
             "the record's times and the points' must both be dates, or both numbers",
@@ -196,7 +212,7 @@ def _clock(model: Model, times: NDArray[Any], start: Any, step: Any) -> tuple[Cl
         first = first if start is None else _as_time(start, own, times)
         [origin] = own.offsets(first, True)
         return own.from_time(own.times(np.array([int(origin)]))[0]), origin
-    step = model.time_step if step is None else step
+    step = time_step if step is None else step
     if start is None and has_dates:
         start = first[0]
         if times.dtype.kind == "M" and not Clock.of(start, step).in_months:

@@ -11,7 +11,7 @@ from implicitda.models.errors import InputError
 from implicitda.pipeline.config.plugins import Plugin
 from implicitda.pipeline.config.validation import Section, validate, within
 
-_OF_A_GRID = ("size", "variables", "pack", "unpack", "_geometry")
+_OF_A_GRID = ("size", "variables", "pack", "unpack", "_geometry", "_masks")
 
 
 class _Table(Section):

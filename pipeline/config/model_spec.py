@@ -14,6 +14,7 @@ from pydantic import PydanticUserError, TypeAdapter, ValidationError
 from implicitda.models.errors import InputError, require, unknown
 from implicitda.models.model import Model
 from implicitda.models.registry import MODELS
+from implicitda.pipeline.config.ensemble import EnsembleOptions
 from implicitda.pipeline.config.grid_file import GridFile, GridName
 from implicitda.pipeline.config.plugins import Plugin, find_plugin, user_code
 from implicitda.pipeline.config.validation import explain, plain
@@ -27,6 +28,7 @@ class ModelSpec:
     plugin: Plugin
     parameters: Mapping[str, Any]
     folder: Path = Path()
+    ensemble: EnsembleOptions | None = None
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any], folder: Path) -> "ModelSpec":
@@ -83,6 +85,8 @@ class ModelSpec:
             del arguments["grid"]
         elif grid:
             arguments["grid"] = grid.load() if self._wants_a_grid else GridName.of(grid)
+        if self.ensemble:
+            arguments |= self.ensemble.for_program(self.folder)
         with user_code(self.plugin.name):
             model = self.plugin.load()(**arguments)
         if not isinstance(model, Model):
@@ -99,6 +103,7 @@ class ModelSpec:
         """A builder's own `grid` may be anything, unless it is text or is declared a `Grid`."""
         given = self.parameters.get("grid")
         is_ours = isinstance(given, str) or self._wants_a_grid or not self.takes("grid")
+        is_ours |= self.plugin.name == "program" and isinstance(given, Mapping)
         return GridFile.of(given, self.plugin, self.folder) if given and is_ours else None
 
     @property

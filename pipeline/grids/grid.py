@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from implicitda.models.arrays import Array, Indices, Mask, as_floats, reordering
 from implicitda.models.errors import InputError, require, unknown
+from implicitda.models.external.netcdf import Masks
 from implicitda.models.grid_geometry import GridGeometry
 from implicitda.pipeline.config.validation import within
 from implicitda.pipeline.grids.axes import auxiliary, coordinate_of, described, roles_of
@@ -156,6 +157,15 @@ class Grid:
     def _numbers(self, name: str, cells: Indices) -> Indices:
         """In the state, of a variable's active `cells`."""
         return np.asarray(self._slices[name].start + self._counts[name][cells].astype(np.intp) - 1)
+
+    def _cells(self, name: str, numbers: Indices) -> Indices:
+        """The way back."""
+        own = (numbers - self._slices[name].start + 1).astype(np.uint32)
+        return np.asarray(self._counts[name].searchsorted(own))
+
+    @property
+    def _masks(self) -> Masks:
+        return {name: (each.dims, each.is_active) for name, each in self._layers.items()}
 
     @cached_property
     def _counts(self) -> dict[str, np.ndarray]:

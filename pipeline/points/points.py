@@ -108,7 +108,7 @@ class Points:
 
 
 def read_points(
-    files: Sequence[Path], options: PointOptions, operators: Mapping[str, Callable[[Any], Any]]
+    files: Any, options: PointOptions, operators: Mapping[str, Callable[[Any], Any]]
 ) -> Points:
     """With what a config can say beside the arguments of `Points`."""
     points, reading = object.__new__(Points), Reading(options.names, options.good_flags, options)

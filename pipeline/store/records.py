@@ -24,6 +24,10 @@ _ALIGNMENT = 64
 
 
 def write_records(path: Path, tree: Any) -> None:
+    write_file(path, as_bytes(tree))
+
+
+def as_bytes(tree: Any) -> bytes:
     data = io.BytesIO()
 
     def encoded(value: Any) -> Any:
@@ -54,12 +58,21 @@ def write_records(path: Path, tree: Any) -> None:
         tree=np.frombuffer(text.encode(), np.uint8),
         data=np.frombuffer(data.getbuffer(), np.uint8),
     )
-    write_file(path, file.getvalue())
+    return file.getvalue()
 
 
 def read_records(path: Path) -> Any:
+    return _read(path, path)
+
+
+def from_bytes(content: bytes, path: Path) -> Any:
+    """`path` is the file that held them."""
+    return _read(io.BytesIO(content), path)
+
+
+def _read(source: Path | io.BytesIO, path: Path) -> Any:
     try:
-        with np.load(path, allow_pickle=False) as file:
+        with np.load(source, allow_pickle=False) as file:
             whole, data = json.loads(file["tree"].tobytes()), file["data"]
         require(whole["version"] <= _VERSION, f"{path} is from a later release; upgrade implicitda")
         return _decoded(whole["tree"], data)

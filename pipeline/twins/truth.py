@@ -11,6 +11,7 @@ import numpy as np
 
 from implicitda.models.arrays import Array, Indices
 from implicitda.models.errors import InputError, printable, require
+from implicitda.models.keeping import with_own_files
 from implicitda.models.model import Model
 from implicitda.models.parts import parameters_of, with_parameters
 from implicitda.pipeline.batches.seeds import generator
@@ -86,7 +87,7 @@ class World:
 def unfold_twin(world: World, seed: int, twin: int, steps: int, gap: int) -> Iterator[Truth]:
     """The start, which is not observed, and then each observation time as it is needed."""
     forcing, errors = generator(seed, twin, "truth"), generator(seed, twin, "observations")
-    model, fine = world.with_drawn_parameters(seed, twin).model, world.substeps
+    model, fine = with_own_files(world.with_drawn_parameters(seed, twin).model, 1), world.substeps
     state, start = model.sample_prior(forcing, 1), 0
     unseen = np.full(model.observation_size, np.nan)
     yield Truth(0, state[0, world.variables], unseen)

@@ -7,6 +7,8 @@ import socket
 
 import httpx
 import pytest
+import xarray as xr
+from globe import analysed, floats, ocean, restarts, stored
 from support import (
     ROOT,
     all_gone,
@@ -35,7 +37,7 @@ def api(tmp_path_factory):
 
     def is_serving():
         try:
-            return len(query(address, "deployments")) == 5
+            return len(query(address, "deployments")) == 6
         except httpx.HTTPError:
             return False
 
@@ -117,6 +119,19 @@ def test_served_assimilation_writes_its_report_and_records_its_finding(api, tmp_
     assert "log likelihood" in (tmp_path / "report.html").read_text()
 
 
+def test_served_analysis_writes_the_members_that_the_call_does(api, tmp_path):
+    files, filter = restarts(tmp_path / "in", ocean()), {"name": "letkf", "radius": 2500}
+    analysed(files, floats(), tmp_path / "here", filter)
+    floats().to_csv(data := tmp_path / "points.csv", index=False)
+    table = {"files": "in/*.nc", "variables": ["temp", "ssh"]}
+    config = write_toml(tmp_path / "config.toml", {"ensemble": table, "filters": [filter]})
+    parameters = {"config": config, "observations": data, "out": tmp_path / "out", "until": 1}
+    run = start(api, "implicitda-analyse/local", "--watch", "--watch-interval", 1, **parameters)
+    xr.testing.assert_allclose(stored(tmp_path / "out"), stored(tmp_path / "here"), rtol=1e-12)
+    found = {each["type"]: each["data"] for each in query(api, "artifacts", flow_runs=run)}
+    assert (found["progress"], "observations were used" in found["markdown"]) == (100, True)
+
+
 def test_watching_a_refused_run_shows_the_reason(api, tmp_path):
     study = write_toml(tmp_path / "study.toml", linear_study(sweep={"gaps": 1}))
     arguments = "deployment", "run", "implicitda/local", "-p", f"study={study}", "--watch"
@@ -131,7 +146,7 @@ def test_work_pool_run_can_be_cancelled_and_resumed(api, tmp_path, unbroken):
     prefect(
         api, "deploy", "--all", "--no-prompt", "--prefect-file", "deploy/prefect.yaml", cwd=ROOT
     )
-    assert [each["work_pool_name"] for each in query(api, "deployments")] == ["implicitda"] * 5
+    assert [each["work_pool_name"] for each in query(api, "deployments")] == ["implicitda"] * 6
     parameters = {
         "study": steered_study(tmp_path),
         "out": tmp_path / "out",

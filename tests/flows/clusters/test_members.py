@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
-from support import LOOPBACK, fit_files, run_here, succeed, write_toml
+from globe import analysed, floats, ocean, restarts, stored
+from support import LOOPBACK, fit_files, run_here, storing_program, succeed, write_toml
 
 from implicitda.filters import LETKF, SIR, EnKF, Implicit, ImplicitEnsemble, ImplicitMixture, Stream
 from implicitda.flows import on_workers, run_study
@@ -162,3 +163,21 @@ def test_long_lived_workers_follow_an_edit(client, tmp_path):
         (tmp_path / "lasting/model.py").write_text(source.format(factor))
         run_study(file, tmp_path / str(factor), client=client, report=False)
         assert open_results(tmp_path / str(factor))["truth"].item() == 8 * factor
+
+
+@pytest.mark.parametrize(
+    "filter", [ImplicitEnsemble(particles=3), SIR(particles=3)], ids=["ensemble", "sir"]
+)
+def test_members_own_files_travel_with_them(client, tmp_path, filter):
+    model, data = storing_program(tmp_path), [1.0, 2.5, 4.25]
+    with on_workers(model, client=client) as spread:
+        found = assimilate(spread, filter, data)
+    xr.testing.assert_identical(found, assimilate(model, filter, data))
+
+
+def test_tiles_on_workers_give_the_bits_of_one_process(client, tmp_path):
+    files, options = restarts(tmp_path / "in", ocean()), {"radius": 3000, "learn": True}
+    here = analysed(files, floats(), tmp_path / "here", options, tile=9)
+    there = analysed(files, floats(), tmp_path / "there", options, {"client": client}, tile=9)
+    xr.testing.assert_equal(here.load(), there.load())
+    xr.testing.assert_identical(stored(tmp_path / "here"), stored(tmp_path / "there"))

@@ -11,9 +11,12 @@ from types import SimpleNamespace
 
 import psutil
 import pytest
+import xarray as xr
+from coast import example, members_in
 from support import (
     ROOT,
     assert_same_results,
+    assimilate_here,
     background,
     command,
     compiled_example,
@@ -146,32 +149,39 @@ def _given_options(original, cluster):
     return original(SimpleNamespace(**dict(cluster), logs=cluster.logs, walltime_seconds=3600))
 
 
-def test_program_survives_a_killed_member_worker_and_coordinator(tmp_path):
-    config, data = compiled_example(tmp_path)
-    data.write_text("\n".join(data.read_text().splitlines()[:7]))
-    # A member waits, and says who it is, at any time that has a file named for it.
-    gate = f"while [ -e {tmp_path}/$0 ]; do echo $$ > {tmp_path}/holding; sleep 0.1; done"
-    gated = f'''["sh", "-c", '{gate}; sleep 0.05; exec "$@"', "{{start}}", "./lorenz96"'''
-    config.write_text(config.read_text().replace('["./lorenz96"', gated))
-    succeed("assimilate", config, data, "--out", tmp_path / "unbroken")
+def with_gates(config, program, folder):
+    """A member waits, and says who it is, at any time that has a file named for it."""
+    gate = f"while [ -e {folder}/$0 ]; do echo $$ > {folder}/holding; sleep 0.1; done"
+    gated = f'''["sh", "-c", '{gate}; sleep 0.05; exec "$@"', "{{start}}", "{program}"'''
+    config.write_text(config.read_text().replace(f'["{program}"', gated))
 
-    cluster = profile(
-        tmp_path, scratch=str(tmp_path / "my files"), walltime="1-00:00:00", memory="1G"
+
+def after_three_kills(config, data, folder, times):
+    """Of a member, a worker and the coordinator, at these times. What the next run then says."""
+    cluster = profile(folder, scratch=str(folder / "my files"), walltime="1-00:00:00", memory="1G")
+    arguments = (
+        "assimilate",
+        config,
+        data,
+        "--out",
+        folder / "out",
+        "--cluster",
+        cluster,
+        "--no-report",
     )
-    arguments = "assimilate", config, data, "--out", tmp_path / "out", "--cluster", cluster
-    gates = [tmp_path / name for name in ("0.1", "0.2", "0.4")]
+    gates = [folder / name for name in times]
     for each in gates:
         each.touch()
 
     def held(gate):
         def found():
             with suppress(psutil.Error, ValueError, FileNotFoundError):
-                member = psutil.Process(int((tmp_path / "holding").read_text()))
+                member = psutil.Process(int((folder / "holding").read_text()))
                 return gate.name in member.cmdline() and member
 
         return wait_for(found)
 
-    with background(tmp_path / "log", *arguments) as run:
+    with background(folder / "log", *arguments) as run:
         member = held(gates[0])
         assert member.environ()["SLURM_JOB_ID"] in queued()
         member.kill()
@@ -182,10 +192,29 @@ def test_program_survives_a_killed_member_worker_and_coordinator(tmp_path):
         run.kill()
     subprocess.run(["scancel", *queued(), "0"], capture_output=True)
     gates[2].unlink()
-    assert "Went on from row 4" in succeed(*arguments)
+    return succeed(*arguments)
+
+
+def test_program_survives_a_killed_member_worker_and_coordinator(tmp_path):
+    config, data = compiled_example(tmp_path)
+    data.write_text("\n".join(data.read_text().splitlines()[:7]))
+    with_gates(config, "./lorenz96", tmp_path)
+    assimilate_here(config, data, tmp_path / "unbroken")
+    assert "Went on from row 4" in after_three_kills(config, data, tmp_path, ["0.1", "0.2", "0.4"])
     found, unbroken = ((tmp_path / e / "estimate.csv").read_text() for e in ("out", "unbroken"))
     assert found == unbroken
     assert not open_results(tmp_path / "out")["lost"].any()
+
+
+def test_ensemble_on_disk_survives_the_same(tmp_path):
+    config, data = (folder := example(tmp_path, 5)) / "config.toml", folder / "observations.csv"
+    with_gates(config, "./coast", tmp_path)
+    unbroken = assimilate_here(config, data, tmp_path / "unbroken")
+    assert "Went on from row 3" in after_three_kills(config, data, tmp_path, ["0.0", "3.0", "9.0"])
+    xr.testing.assert_equal(open_results(tmp_path / "out").load(), unbroken)
+    xr.testing.assert_identical(
+        *(members_in(tmp_path / e, "members/*/*.nc") for e in ("out", "unbroken"))
+    )
 
 
 def test_closed_terminal_leaves_no_key_and_no_job(tmp_path):

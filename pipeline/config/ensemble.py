@@ -1,0 +1,45 @@
+"""The `[ensemble]` table: restart files, and what in them is the state."""
+
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from implicitda.filters.base import Count
+from implicitda.models.external.restarts import Member, find_members
+from implicitda.pipeline.config.validation import Section
+
+
+def _listed(given: Any) -> Any:
+    items = given if isinstance(given, list | tuple) else [given]
+    return [str(each) if isinstance(each, Path) else each for each in items]
+
+
+Names = Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
+
+
+class EnsembleOptions(Section):
+    files: Names
+    variables: Names
+    mask: str | None = None
+    coordinates: str | None = None
+    lower: dict[str, float] = Field(default_factory=dict)
+    upper: dict[str, float] = Field(default_factory=dict)
+    tile: Count | None = None
+
+    @model_validator(mode="after")
+    def _has_room(self) -> Self:
+        for name in self.lower.keys() & self.upper.keys():
+            if self.lower[name] >= self.upper[name]:
+                raise ValueError(f"the lower bound of {name} must be below its upper one")
+        return self
+
+    def members(self, folder: Path) -> list[Member]:
+        return find_members(self.files, folder)
+
+    def for_program(self, folder: Path) -> dict[str, Any]:
+        """The arguments that it stands for."""
+        survey = resolve_name("implicitda.pipeline.grids.ensemble:surveyed")(self, folder)
+        bounds = {"bounds": (self.lower, self.upper)} if self.lower or self.upper else {}
+        return {"ensemble": [each.path for each in survey.members], "grid": survey.grid, **bounds}
