@@ -21,6 +21,8 @@ import linear
 import local
 import loop
 import members
+import offline
+import offline_peer
 import other_models
 import paper
 import points
@@ -59,6 +61,8 @@ def main() -> None:
             "radius": lambda: radius.main(options.out or Path("results/radius")),
             "fields": fields.main,
             "points": lambda: points.main(scratch),
+            "offline": lambda: offline.main(scratch),
+            "nedas": lambda: offline_peer.main(scratch),
             "large": lambda: large.main(scratch),
             "reading": lambda: reading.main(scratch),
             "members": members.main,

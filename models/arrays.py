@@ -115,7 +115,7 @@ def as_covariance(name: str, value: ArrayLike, size: int) -> Array:
 
 
 def unit_rows(rows: Array) -> Array:
-    return np.asarray(rows / np.maximum(np.linalg.norm(rows, axis=-1, keepdims=True), 1e-150))
+    return np.asarray(rows / np.maximum(np.sqrt(np.vecdot(rows, rows))[..., None], 1e-150))
 
 
 def times(rows: Array, matrix: Array | Sparse) -> Array:

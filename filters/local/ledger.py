@@ -21,6 +21,7 @@ _MOST_TAKEN = 1e6
 _AMPLE = 30.0
 _FALSE_ALARMS = 1e-5
 _SHARE_OF_A_RUN = 0.01
+_NEAREST = 16
 
 
 @saveable
@@ -67,40 +68,55 @@ def beyond_chance(
     limits would leave steps in it, at which a model may blow up. On a grid, each field is judged as
     one in each domain, by its witnesses, and the verdicts fade into each other.
     """
-    count = len(members)
-
-    def is_plain(correlations: Array, tries: Any) -> Mask:
-        limit = np.maximum((_FALSE_ALARMS / tries) ** (2 / max(count - 2, 1)), 1e-9)
-        return np.asarray(1 - correlations**2 < limit)
-
     anomalies = np.subtract(members.T, members.mean(axis=0)[:, None], order="C")
     variables, values = unit_rows(anomalies), unit_rows(np.ascontiguousarray(response))
-    found = np.zeros(domains.size)
+    found, count = np.zeros(domains.size), len(members)
     for part, near in zip(domains.parts, nearby, strict=True):
-        seen = values[None] if near is None else values[near.rows] * (near.weights > 0)[..., None]
-        own = variables[part.witnesses.rows] if part.witnesses else part.gathered(variables)
-        blocks = np.array_split(own, 1 + own.shape[1] * seen.shape[1] // 4_000_000, axis=1)
-        strongest = np.hstack([np.abs(each @ seen.mT).max(axis=2) for each in blocks])
         if isinstance(domains, GridDomains) and near is not None:
-            tries = np.maximum(np.count_nonzero(near.weights, axis=1), 1)[:, None]
-            part.add(_by_field(is_plain(strongest, tries), part, domains.geometry.field), found)
-        else:
-            part.add(is_plain(strongest, seen.shape[1]).astype(float), found)
+            part.add(_by_field(variables, values, part, near, domains.geometry.field), found)
+            continue
+        seen = values[None] if near is None else _taken(values, near)
+        strongest = _strongest(part.gathered(variables), seen)
+        part.add(_is_plain(strongest, seen.shape[1], count).astype(float), found)
     if isinstance(domains, GridDomains):
         return found
-    runs = np.append(0, np.cumsum(~is_plain(np.vecdot(variables[1:], variables[:-1]), 1)))
+    is_alike = _is_plain(np.vecdot(variables[1:], variables[:-1]), 1, count)
+    runs = np.append(0, np.cumsum(~is_alike))
     is_informed = np.bincount(runs, found > 0) >= _SHARE_OF_A_RUN * np.bincount(runs)
     return np.asarray(is_informed[runs], float)
 
 
-def _by_field(is_plain: Mask, part: Part, fields: Indices) -> Array:
+def _is_plain(correlations: Array, tries: Any, members: int) -> Mask:
+    limit = np.maximum((_FALSE_ALARMS / tries) ** (2 / max(members - 2, 1)), 1e-9)
+    return np.asarray(1 - correlations**2 < limit)
+
+
+def _taken(values: Array, near: Nearby) -> Array:
+    return np.asarray(values[near.rows] * (near.weights > 0)[..., None])
+
+
+def _strongest(own: Array, seen: Array) -> Array:
+    blocks = np.array_split(own, 1 + own.shape[1] * seen.shape[1] // 4_000_000, axis=1)
+    return np.hstack([np.abs(seen @ each.mT).max(axis=1) for each in blocks])
+
+
+def _by_field(variables: Array, values: Array, part: Part, near: Nearby, fields: Indices) -> Array:
+    """The nearest values settle most domains, and more could only agree."""
     assert part.variables is not None
     witnesses, count = part.witnesses or part.variables, fields.max() + 1
-    firsts = count * np.arange(len(is_plain))[:, None]
-    groups, weights = (fields[witnesses.rows] + firsts).ravel(), witnesses.weights
-    plain, whole = (
-        np.bincount(groups, each.ravel(), firsts.size * count)
-        for each in (weights * is_plain, weights)
-    )
-    is_informed = (plain >= _SHARE_OF_A_RUN * whole) & (plain > 0)
-    return np.asarray(is_informed[fields[part.variables.rows] + firsts], float)
+    firsts = count * np.arange(len(near.rows))[:, None]
+    groups, own = (fields[each.rows] + firsts for each in (witnesses, part.variables))
+    whole = np.bincount(groups.ravel(), witnesses.weights.ravel(), firsts.size * count)
+    tries = np.maximum(np.count_nonzero(near.weights, axis=1), 1)[:, None]
+    is_plain, left = np.zeros(groups.shape, bool), np.arange(len(groups))
+    nearest = np.argsort(-near.weights, axis=1)[:, :_NEAREST]
+    for tried in (Nearby(*(np.take_along_axis(e, nearest, 1) for e in vars(near).values())), near):
+        seen = _taken(values, Nearby(tried.rows[left], tried.weights[left]))
+        strongest = _strongest(variables[witnesses.rows[left]], seen)
+        is_plain[left] = _is_plain(strongest, tries[left], values.shape[1])
+        plain = np.bincount(groups.ravel(), (witnesses.weights * is_plain).ravel(), len(whole))
+        is_informed = ((plain >= _SHARE_OF_A_RUN * whole) & (plain > 0))[own]
+        is_open = (~is_informed & (part.variables.weights > 0)).any(axis=1)
+        if not (left := np.flatnonzero(is_open & (tries[:, 0] > _NEAREST))).size:
+            break
+    return np.asarray(is_informed, float)

@@ -14,6 +14,8 @@ from implicitda.models.arrays import Array
 
 # A Gram matrix squares the condition number; past this the singular values are found directly.
 _GRAM_LIMIT = 1e9
+# For each member. With more, it pays to form T.
+_MANY_ROWS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,8 @@ class Weights:
     def members(self, anomalies: Array, origin: Array | float = 0.0) -> Array:
         """The posterior's members, less the state at w = `origin`, from the prior's anomalies."""
         shift = (self.centre - origin)[..., None] / np.sqrt(anomalies.shape[-1] - 1)
+        if anomalies.shape[1] > _MANY_ROWS * (count := anomalies.shape[2]):
+            return np.asarray(anomalies @ (self.spread(np.eye(count)) + shift))
         members = self.spread(anomalies)
         members += anomalies @ shift
         return members

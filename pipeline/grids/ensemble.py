@@ -40,11 +40,13 @@ def surveyed(options: EnsembleOptions, folder: Path) -> Survey:
         for name in getattr(options, key):
             require(name in names, f"{key}: {unknown('variable', name, names)}")
     with _opened(members[0].path) as (source, data):
-        first, grid = _Outline.of(data, names), _grid_of(source, data, options, folder)
+        times, axes = _clocks(data), _describing(data)
+        first = _Outline.of(data, names, times, axes)
+        grid = _grid_of(source, data, options, folder)
     is_single = first.is_single
     for member in members[1:]:
         with _opened(member.path) as (_, data):
-            (own := _Outline.of(data, names)).check_like(first, members[0].name)
+            (own := _Outline.of(data, names, times, axes)).check_like(first, members[0].name)
         is_single &= own.is_single
     return Survey(members, grid, np.dtype(np.float32 if is_single else np.float64))
 
@@ -74,8 +76,10 @@ class _Outline:
     is_single: bool
 
     @classmethod
-    def of(cls, data: xr.Dataset, names: list[str]) -> "_Outline":
-        is_single, (times, last) = True, _last_record(data)
+    def of(
+        cls, data: xr.Dataset, names: list[str], times: list[Hashable], axes: list[Hashable]
+    ) -> "_Outline":
+        is_single, last = True, _last_record(data, times)
         for name in names:
             require(name in data.data_vars, unknown("variable", name, map(str, data.data_vars)))
             require(data[name].dtype.kind in "iuf", f"{name!r} must hold numbers")
@@ -86,12 +90,15 @@ class _Outline:
             )
             is_single &= packing.dtype == np.float32 and packing.is_plain
         dims = {each for name in names for each in last[name].dims}
-        axes = (e for e in _describing(last) if last[e].dims and set(last[e].dims) <= dims)
-        clocks = (last[e] for e in times if last[e].dtype.kind in "iuf" and not last[e].ndim)
+        numeric = {k: e for k, e in last.variables.items() if e.dtype.kind in "iuf"}
+        axes = [
+            e for e in axes if e in numeric and numeric[e].dims and set(numeric[e].dims) <= dims
+        ]
+        clocks = (last[each] for each in times if each in numeric and not numeric[each].ndim)
         return cls(
             {name: dict(last[name].sizes) for name in names},
             {name: described(data[name], "units") for name in names},
-            {e: last[e].to_numpy() for e in axes if last[e].dtype.kind in "iuf"},
+            {each: numeric[each].to_numpy() for each in axes},
             {(each.name, described(each, "units")): float(each) for each in clocks},
             is_single,
         )
@@ -122,13 +129,16 @@ class _Outline:
             )
 
 
-def _last_record(data: xr.Dataset) -> tuple[list[Hashable], xr.Dataset]:
-    """With the names of its clocks."""
+def _clocks(data: xr.Dataset) -> list[Hashable]:
+    """The variables and dimensions of time."""
     times = [*roles_of(data)["time"], *(k for k, e in data.variables.items() if has_dates(e))]
-    times = [each for each in dict.fromkeys(times) if data[each].ndim <= 1]
-    dims = {name for each in times for name in data[each].dims}
+    return [each for each in dict.fromkeys(times) if data[each].ndim <= 1]
+
+
+def _last_record(data: xr.Dataset, times: list[Hashable]) -> xr.Dataset:
+    dims = {name for e in times if e in data.variables or e in data.sizes for name in data[e].dims}
     require(all(data.sizes[each] for each in dims), "it has no record yet; write it again")
-    return [each for each in times if each in data.variables], data.isel(dict.fromkeys(dims, -1))
+    return data.isel(dict.fromkeys(dims, -1))
 
 
 def _describing(data: xr.Dataset) -> list[Hashable]:
@@ -141,11 +151,10 @@ def _describing(data: xr.Dataset) -> list[Hashable]:
 def _grid_of(source: Source, data: xr.Dataset, options: EnsembleOptions, folder: Path) -> Grid:
     """Of the values it keeps only where there are any."""
     with ExitStack() as stack:
-        times, whole = _last_record(data)
-        whole = whole.drop_vars(times)
+        whole = _last_record(data, times := _clocks(data)).drop_vars(times, errors="ignore")
         if options.coordinates:
             _, more = stack.enter_context(_opened(folder / Path(options.coordinates).expanduser()))
-            times, more = _last_record(more)
+            more = _last_record(more, times := _clocks(more))
             for name in more.sizes.keys() & whole.sizes.keys():
                 require(
                     more.sizes[name] == whole.sizes[name],
