@@ -14,6 +14,7 @@ from support import ROOT, command, succeed
 from implicitda.filters.registry import FILTERS
 from implicitda.flows.clusters.profile import LocalProfile, QueueProfile, SchedulerProfile
 from implicitda.models.registry import MODELS
+from implicitda.pipeline.config.ensemble import EnsembleOptions
 from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.source import presets
 from implicitda.pipeline.fitting.tasks import Sampling, Search
@@ -104,6 +105,7 @@ def test_every_name_that_users_type_or_read_is_documented():
             *PointOptions.model_fields.keys() - Asked.model_fields.keys(),
             *(each.name.lower() for each in Code),
         ],
+        "restart-files.md": EnsembleOptions.model_fields,
         "fitting.md": [*Sampling.model_fields, *Search.model_fields],
         "format.md": [*VARIABLES, *SUMMARY_COLUMNS],
     }
