@@ -1,5 +1,6 @@
 """Running the installed command, and watching its time and memory from outside."""
 
+import re
 import subprocess
 import sys
 import time
@@ -32,6 +33,15 @@ def workers_of(command: psutil.Process) -> list[psutil.Process]:
     return found
 
 
+def peak(process: psutil.Process) -> int:
+    """Linux remembers the largest resident size, which a look now and then could miss."""
+    with suppress(OSError, TypeError):
+        return 1024 * int(
+            re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())[1]
+        )
+    return process.memory_info().rss
+
+
 def watch(*arguments: object, status: int = 0) -> Usage:
     """Wall time, and the largest resident memory seen in the command and in any Dask worker."""
     started, own, workers, looks = time.perf_counter(), 0, 0, 0
@@ -40,9 +50,9 @@ def watch(*arguments: object, status: int = 0) -> Usage:
     ) as process:
         while process.poll() is None:
             with suppress(psutil.Error):
-                own = max(own, process.memory_info().rss)
+                own = max(own, peak(process))
                 for worker in workers_of(process) if looks % 20 == 0 else ():
-                    workers = max(workers, worker.memory_info().rss)
+                    workers = max(workers, peak(worker))
             looks += 1
             time.sleep(0.01 if looks < 200 else 0.05)
     if process.returncode != status:

@@ -109,7 +109,8 @@ class GridDomains(Domains):
     def _tapers(self, points: Array) -> Tapers:
         from scipy.spatial import KDTree
 
-        is_sphere, searches = self.geometry.is_sphere, []
+        # What is kept must not refer to these domains, or only the collector could free them.
+        is_sphere, opened, searches = self.geometry.is_sphere, self.opened, []
 
         def scaled(places: Array, reach: Reach) -> Array:
             levels = np.nan_to_num(places[:, 2]) / reach.vertical_radius
@@ -124,7 +125,7 @@ class GridDomains(Domains):
         def tapers(centres: Array) -> tuple[Indices, Indices, Array]:
             found = []
             for rows, number, reach, tree in searches:
-                [domains] = self.opened[centres[:, 3].astype(np.intp), number].nonzero()
+                [domains] = opened[centres[:, 3].astype(np.intp), number].nonzero()
                 own = KDTree(scaled(centres[domains], reach))
                 # The product of the two tapers is negligible outside this ball.
                 pairs = own.sparse_distance_matrix(tree, 2.0, output_type="ndarray")

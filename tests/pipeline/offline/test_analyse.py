@@ -1,5 +1,6 @@
 """The analysis of files, against the Kalman update and against the same filter in memory."""
 
+import gc
 from importlib.metadata import distribution
 
 import numpy as np
@@ -10,6 +11,7 @@ from globe import analysed, floats, kalman_update, ocean, packed, restarts, seen
 
 from implicitda.filters import LETKF
 from implicitda.filters.local import pools
+from implicitda.filters.local.gridded import GridDomains
 from implicitda.pipeline import Grid, Points, assimilate
 
 pytestmark = pytest.mark.filterwarnings("ignore::implicitda.pipeline.InconsistencyWarning")
@@ -146,6 +148,18 @@ def test_kinds_may_come_and_go_between_calls(tmp_path):
         previous = out
     assert (list(scales[-2]), list(scales[-1])) == (["temp"], ["ssh"])
     assert scales[-1]["ssh"] > 3 * scales[-2]["temp"]
+
+
+def test_tiles_are_freed_without_the_garbage_collector(tmp_path):
+    files = restarts(tmp_path / "in", ocean())
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(type(each) is GridDomains for each in gc.get_objects())
+        analysed(files, floats(), tmp_path / "out", {"radius": 3000}, tile=9)
+        assert sum(type(each) is GridDomains for each in gc.get_objects()) == before
+    finally:
+        gc.enable()
 
 
 def test_period_with_no_points_leaves_the_members_as_they_are(tmp_path):
