@@ -37,3 +37,8 @@ deployments:
     description: One analysis of an ensemble of restart files. Give config and observations.
     entrypoint: implicitda.flows.orchestration.analyse_flow
     work_pool: { name: implicitda }
+
+  - name: local
+    description: A comparison of filters on your own observations. Give config and data.
+    entrypoint: implicitda.flows.orchestration.verify_flow
+    work_pool: { name: implicitda }

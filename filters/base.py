@@ -63,6 +63,7 @@ class Filter(BaseModel):
     _needs_error_scales: ClassVar[bool] = False
     _is_asynchronous: ClassVar[bool] = False
     _runs_members: ClassVar[bool] = False
+    _is_global: ClassVar[bool] = False
 
     outlier_threshold: Annotated[float, Field(ge=1)] | None = None
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from implicitda.filters.alignment import aligned
 from implicitda.filters.base import Filter
 from implicitda.filters.belief import Belief, DivergenceError, Estimate, Innovation, Observation
+from implicitda.filters.condensed import updated
 from implicitda.filters.innovations.cusum import THRESHOLD, accumulate
 from implicitda.filters.innovations.forecast import Forecast, Traced
 from implicitda.filters.innovations.predicted import compared, predicted_values, with_interval
@@ -96,10 +97,8 @@ class Stream:
 
         The stream stays where it is, and goes on as if it had not looked.
         """
-        ahead, values = (
-            changed(self, _rng=deepcopy(self._rng), _foreseen=[], _kept=copy(self._kept)),
-            {"step": step, "time": time},
-        )
+        foreseeing(ahead := forked(self))
+        values = {"step": step, "time": time}
         [estimate] = advance(ahead, list(aligned(self.model, position(self), [values])), False)
         return changed(estimate, predicted=with_interval(self.model.sensor, *foreseen(ahead)))
 
@@ -154,7 +153,7 @@ class Stream:
         own = window
         if self._kept and self.filter._runs_members:
             own = changed(window, model=self._kept.by_member(window.model))
-        estimates, sampled = list(self.filter.update(own, belief, self._rng)), None
+        estimates, sampled = updated(self.filter, own, belief, self._rng), None
         forecast = None
         for row, each in enumerate(estimates):
             spread = each.belief.std if each.belief.flat is None else each.belief.mean
@@ -203,6 +202,11 @@ def _innovations(window: Window, belief: Belief) -> Sequence[Innovation]:
     # Draws of its own leave the filter's random numbers alone.
     rng = np.random.default_rng(window.start)
     return Forecast.sampled(window, belief, rng).innovations(window)
+
+
+def forked(stream: Stream) -> Stream:
+    """A copy that goes its own way."""
+    return changed(stream, _rng=deepcopy(stream._rng), _foreseen=None, _kept=copy(stream._kept))
 
 
 def foreseeing(stream: Stream) -> None:

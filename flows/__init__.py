@@ -5,10 +5,23 @@ from typing import TYPE_CHECKING, Any
 from implicitda.flows.environment import NO_ANALYTICS, set_defaults
 
 if TYPE_CHECKING:
-    from implicitda.flows.api import run_analysis, run_convergence, run_fit, run_study
+    from implicitda.flows.api import (
+        run_analysis,
+        run_convergence,
+        run_fit,
+        run_study,
+        run_verification,
+    )
     from implicitda.flows.spreading import on_workers
 
-__all__ = ["on_workers", "run_analysis", "run_convergence", "run_fit", "run_study"]
+__all__ = [
+    "on_workers",
+    "run_analysis",
+    "run_convergence",
+    "run_fit",
+    "run_study",
+    "run_verification",
+]
 
 set_defaults(NO_ANALYTICS)
 

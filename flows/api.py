@@ -15,6 +15,7 @@ from implicitda.pipeline.config.source import Source
 from implicitda.pipeline.store.folder import Folder
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
     from distributed import Client
 
@@ -84,8 +85,7 @@ def run_fit(
     The workers take whole searches and chains, or with `spread_members`, the members of one filter
     at a time. It returns what `implicitda.pipeline.fit` does.
     """
-    files = [str(each) for each in ([data] if isinstance(data, str | PathLike) else data)]
-    options = {"workers": workers, "cluster": cluster, "report": report, "data": files}
+    options = {"workers": workers, "cluster": cluster, "report": report, "data": _files(data)}
     options |= {"accept_edits": accept_edits, "spread_members": spread_members}
     launch("fit", config, out, prefect, client, options)
     from implicitda.pipeline.fitting.call import with_warnings
@@ -94,6 +94,37 @@ def run_fit(
 
     store = Store(Folder.at(out))
     return with_warnings(stored_fit(store, store.survey()[0]))
+
+
+def run_verification(
+    config: Source,
+    data: str | PathLike[str] | Sequence[str | PathLike[str]],
+    out: str | PathLike[str],
+    *,
+    workers: int | None = None,
+    cluster: Source | None = None,
+    client: "Client | None" = None,
+    prefect: bool = False,
+    report: bool = True,
+    accept_edits: bool = False,
+) -> "pd.DataFrame":
+    """Compare the filters that `config` lists on the file or files `data`, or resume, into `out`.
+
+        run_verification("config.toml", "gauges.csv", "results/verify")[["forecaster", "verdict"]]
+
+    They are scored on withheld observations and by their forecasts, beside persistence and
+    climatology. It returns the table of summary.csv; `open_results` has the scores by time.
+    `workers`, `cluster`, `client`, `prefect`, `report` and `accept_edits` are as for `run_study`.
+    """
+    options = {"workers": workers, "cluster": cluster, "report": report, "data": _files(data)}
+    launch("verification", config, out, prefect, client, options | {"accept_edits": accept_edits})
+    from implicitda.pipeline.verifying.outcome import outcome
+
+    return outcome(Folder.at(out), False).summary
+
+
+def _files(data: str | PathLike[str] | Sequence[str | PathLike[str]]) -> list[str]:
+    return [str(each) for each in ([data] if isinstance(data, str | PathLike) else data)]
 
 
 def run_analysis(

@@ -292,6 +292,23 @@ def fit_flow(
     )
 
 
+@flow(name="implicitda-verify", flow_run_name=_run_name, persist_result=False)
+def verify_flow(
+    config: str | dict[str, Any],
+    data: str | list[str],
+    out: str = "results/verify",
+    workers: int | None = None,
+    cluster: str | dict[str, Any] | None = None,
+    dashboard: str | None = None,
+    report: bool = True,
+    accept_edits: bool = False,
+) -> State[Any]:
+    """Run or resume a comparison of filters on observations. The parameters are as for a fit."""
+    return _run(
+        "verification", config, out, workers, cluster, dashboard, report, accept_edits, data
+    )
+
+
 @flow(name="implicitda-assimilate", flow_run_name=_run_name, persist_result=False)
 def assimilate_flow(
     config: str,
@@ -351,6 +368,7 @@ _FLOWS: dict[str, Callable[..., State[Any]]] = {
     "study": study_flow,
     "convergence": convergence_flow,
     "fit": fit_flow,
+    "verification": verify_flow,
 }
 
 

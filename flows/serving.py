@@ -14,6 +14,7 @@ from implicitda.flows.orchestration import (
     convergence_flow,
     fit_flow,
     study_flow,
+    verify_flow,
 )
 from implicitda.flows.server import prefect_api
 
@@ -30,6 +31,7 @@ def serve_deployments(host: str, port: int, cluster: str) -> None:
             _deployment(fit_flow, "local"),
             _deployment(assimilate_flow, "local"),
             _deployment(analyse_flow, "local"),
+            _deployment(verify_flow, "local"),
         ]
         console.output.print(
             f"Prefect UI: {PREFECT_UI_URL.value()}\n"

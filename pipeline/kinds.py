@@ -21,6 +21,7 @@ _KINDS = {
     "convergence": ("convergence", "study"),
     "fit": ("fitting", "config"),
     "assimilation": ("assimilation", "config"),
+    "verification": ("verifying", "config"),
     "analysis": ("offline", "config"),
 }
 

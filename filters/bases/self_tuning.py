@@ -23,6 +23,7 @@ class SelfTuning(Filter):
     """`inflation="auto"` turns on each part that is not set."""
 
     smooths = True
+    _is_global = True
 
     inflation: Inflation = 1.0
     adaptive_inflation: Choice[AdaptiveInflation] = None

@@ -8,14 +8,16 @@ import numpy as np
 
 from implicitda.filters.belief import Belief, Observation, Predicted
 from implicitda.filters.innovations.forecast import Forecast
+from implicitda.filters.numerics.factors import compress
 from implicitda.filters.window import Window
-from implicitda.models.arrays import Array
+from implicitda.models.arrays import Array, is_sparse
 from implicitda.models.observing.distributions import Poisson
 from implicitda.models.observing.sensor import Sensor
+from implicitda.models.observing.whitening import LinearObservation
 from implicitda.models.stepping.timeline import Moment
 
 _DRAWS = 1000
-_MOST_NUMBERS = 2_000_000
+_MOST_NUMBERS, _MANY_VALUES = 2_000_000, 400
 _TAIL, _DEVIATIONS = 0.025, 1.959963984540054
 
 
@@ -43,7 +45,7 @@ def predicted_values(
         if belief.flat is None and not (sensor.is_ragged and likelihood.size):
             try:
                 moment = window.model.timeline.at(observation.step)
-                own = _from_belief(sensor, belief.support, moment, observation)
+                own = values_of(sensor, belief.support, moment, observation)
                 rows[:, : own.shape[1]] = own
             except Exception as error:  # the user's functions need not be defined without data
                 warnings.warn(
@@ -81,7 +83,7 @@ def compared(
     sensor, moment = window.model.sensor, window.model.timeline.at(observation.step)
 
     def of(belief: Belief) -> Array:
-        found = _from_belief(sensor, belief.support, moment, observation)
+        found = values_of(sensor, belief.support, moment, observation)
         return found if belief.flat is None else found * [[np.nan], [np.nan], [1]]
 
     if forecast is None or forecast.seen is None or forecast.mean is None:
@@ -98,12 +100,21 @@ def compared(
     return Compared(mean, spread, errors, mean if analysis is None else analysis, forecast.mean)
 
 
-def _from_belief(sensor: Sensor, belief: Belief, moment: Moment, observation: Observation) -> Array:
+def values_of(sensor: Sensor, belief: Belief, moment: Moment, observation: Observation) -> Array:
+    """`(3, k)`: the observed quantities' means and spread, and the scales of their errors."""
     if belief.factors is not None and not sensor.is_linear:
         count = min(_DRAWS, _MOST_NUMBERS // belief.mean.size + 10)
         belief = Belief.equally_weighted(belief.sample(np.random.default_rng(0), count))
     centres, rows = sensor.exact(belief.centres, moment), None
-    if belief.factors is not None:
+    if (
+        belief.factors is not None
+        and isinstance(linear := sensor.observe, LinearObservation)
+        and not is_sparse(linear.matrix)
+        and sensor.size > _MANY_VALUES
+    ):
+        seen = linear.matrix[:, linear.support]
+        rows = compress(belief.factors[..., linear.support], seen.shape[1]) @ seen.T
+    elif belief.factors is not None:
         flat = belief.factors.reshape(-1, belief.mean.size)
         moves = sensor.exact(flat, moment) - sensor.exact(np.zeros((1, flat.shape[1])), moment)
         rows = moves.reshape(*belief.factors.shape[:2], centres.shape[1])

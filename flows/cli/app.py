@@ -221,6 +221,34 @@ def fit(
 
 
 @app.command()
+def verify(
+    config: Annotated[Path, typer.Argument(help="As for assimilate, with several filters.")],
+    data: DataArgument,
+    out: Out = None,
+    workers: Workers = None,
+    cluster: Cluster = None,
+    dashboard: Dashboard = None,
+    prefect: Prefect = True,
+    report: Report = True,
+    dry_run: DryRun = False,
+    accept_edits: AcceptEdits = False,
+) -> None:
+    """Compare filters on your own observations: on withheld ones, and by their forecasts."""
+    options = {"workers": workers, "cluster": cluster, "dashboard": dashboard, "report": report}
+    files = list(map(str, data))
+    _launch(
+        "verification",
+        str(config),
+        out,
+        prefect,
+        dry_run,
+        accept_edits=accept_edits,
+        data=files,
+        **options,
+    )
+
+
+@app.command()
 def check(
     model: Annotated[str, typer.Argument(help="my_model.py:build, a config file, or a name.")],
     steps: Annotated[int | None, typer.Option(min=1, help="Length of the free runs.")] = None,

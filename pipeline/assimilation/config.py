@@ -6,6 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from pydantic import Field
+
 from implicitda.models.errors import require
 from implicitda.models.model import Model
 from implicitda.models.parts import grid_of
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
     from implicitda.pipeline.points.points import Points
     from implicitda.pipeline.reading.series import Series
 
-_OF_SERIES = {"time", "columns", "by", "months", "across"}
+OF_SERIES = {"time", "columns", "by", "months", "across"}
 
 
 class Settings(Section):
@@ -35,7 +37,9 @@ class Settings(Section):
     ensemble: dict[str, Any] | None = None
     filters: list[dict[str, Any]]
     data: dict[str, Any] | None = None
-    # For `implicitda fit`, so that one file serves both.
+    # For `implicitda verify` and `implicitda fit`, so that one file serves all.
+    verify: dict[str, Any] = Field(default_factory=dict)
+    sweep: dict[str, Any] = Field(default_factory=dict)
     fit: Any = None
     search: Any = None
     mcmc: Any = None
@@ -130,6 +134,7 @@ def model_of(config: Config, file: Settings) -> ModelSpec:
         file.model is not None,
         "the key 'model' is missing; add it" + ", or use implicitda analyse" * bool(file.ensemble),
     )
+    require(not file.sweep, "[sweep] is for implicitda verify; set those keys under [model]")
     with within("[model]"):
         spec = ModelSpec.from_table(file.model or {}, config.folder)
     return with_ensemble(spec, file.ensemble)
@@ -161,7 +166,7 @@ def as_assimilation(config: Config, spec: ModelSpec | None = None) -> Assimilati
         table, operators = file.data or {}, dict[str, Plugin]()
         with within("[data]"):
             data: DataOptions | PointOptions | None = (
-                DataOptions.of(table) if table.keys() & _OF_SERIES else None
+                DataOptions.of(table) if table.keys() & OF_SERIES else None
             )
         spec = with_ensemble(spec, file.ensemble) if spec else model_of(config, file)
         with within("[model]"):

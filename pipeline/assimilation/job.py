@@ -140,6 +140,7 @@ def _as_stored(
     before, now = stored["config"], task.resolved()
     recorded, changes = recorded_filter(stored, task.filter)
     changes += changes_from(before, {"seed": task.seed}, task.spec)
+    changes += changed_values("ensemble.", before.get("ensemble", {}), now.get("ensemble", {}))
     was_smoothed = before["data"].get("smooth") or before["data"].get("lag") is not None
     added = {} if was_smoothed else {"smooth": False, "lag": None}
     # More may be asked for, but nothing that is stored may go.

@@ -38,6 +38,13 @@ class EnsembleOptions(Section):
     def members(self, folder: Path) -> list[Member]:
         return find_members(self.files, folder)
 
+    def from_anywhere(self, folder: Path) -> dict[str, Any]:
+        """The keys that let the table be used in another folder."""
+        found: dict[str, Any] = {"files": [str(each.path) for each in self.members(folder)]}
+        if self.coordinates:
+            found["coordinates"] = str(folder / Path(self.coordinates).expanduser())
+        return found
+
     def for_program(self, folder: Path) -> dict[str, Any]:
         """The arguments that it stands for."""
         survey = resolve_name("implicitda.pipeline.grids.ensemble:surveyed")(self, folder)

@@ -15,7 +15,7 @@ from implicitda.filters.tuning.part import part_options
 from implicitda.models.errors import require, unknown
 from implicitda.pipeline.config.plugins import Plugin, find_plugin
 from implicitda.pipeline.config.validation import plain, validate, within
-from implicitda.pipeline.config.values import combinations
+from implicitda.pipeline.config.values import canonical, combinations
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +109,25 @@ class FilterSpec:
             f"now {now}; to use them, write them in the config or choose another --out."
         )
         return [note] if keys else []
+
+
+def filter_specs(tables: list[dict[str, Any]], folder: Path) -> list[FilterSpec]:
+    """All that the `[[filters]]` tables list."""
+    filters: dict[str, FilterSpec] = {}
+    names: dict[str, str] = {}
+    for number, table in enumerate(tables, 1):
+        with within(f"[[filters]] entry {number}"):
+            for each in FilterSpec.from_table(table, folder):
+                key = canonical([each.plugin.name, each.settings])
+                require(
+                    key not in filters, f"{each.plugin.name} is listed twice with these options"
+                )
+                require(
+                    names.setdefault(each.label, each.plugin.name) == each.plugin.name,
+                    f"label {each.label!r} already names another filter; choose a different one",
+                )
+                filters[key] = each
+    return list(filters.values())
 
 
 def _is_one_choice(learn: Any) -> bool:

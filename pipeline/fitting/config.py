@@ -57,6 +57,8 @@ class FitConfig:
             "filters": [{**values["filters"][0], "name": task.filter.plugin.absolute_name}],
             "data": dict(values.get("data", {})),
         }
+        if ensemble := task.spec.ensemble:
+            written["ensemble"] = {**values["ensemble"], **ensemble.from_anywhere(task.spec.folder)}
         if task.operators:
             written["data"]["operators"] = {k: e.absolute_name for k, e in task.operators.items()}
         written["model"] |= self.fit.likelihood.space.arguments(self.fit.likelihood.space.start)

@@ -69,7 +69,7 @@ def snapshots(
     require(np.abs(anomalies).max() > 1e-12 * np.abs(states).max(), "the record never changes")
     before, after = anomalies[paired], anomalies[paired + 1]
     step = Relaxing.of(cycles, before, after, geometry.layers, None if modes == "auto" else modes)
-    step = replace(step, origin=times[0], interval=clock.interval)
+    step = replace(step, origin=times[0], interval=clock.interval, steps=int(steps[-1]))
     spreads: dict[str, Any] = {}
     for name, draws in (("initial", anomalies), ("noise", after - step.moved(before))):
         rows, _ = tapered(draws, geometry, None if radius == "auto" else radius)
@@ -143,6 +143,12 @@ def record_clock(model: Model) -> tuple[Any, Any] | None:
     """The first time and the step of the record that `model` was learnt from, if it was."""
     step = given_step(model)
     return (step.origin, step.interval) if isinstance(step, Relaxing) else None
+
+
+def record_steps(model: Model) -> float:
+    """How many steps that record lasts; minus infinity for a model that was not learnt from one."""
+    step = given_step(model)
+    return step.steps if isinstance(step, Relaxing) else -np.inf
 
 
 def starting(model: Model, offset: float) -> Model:

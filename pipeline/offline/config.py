@@ -12,7 +12,13 @@ from implicitda.models.builtin.program import command_of, program
 from implicitda.models.errors import require
 from implicitda.models.external.command import Command
 from implicitda.models.external.restarts import Member
-from implicitda.pipeline.assimilation.config import Settings, model_of, point_options, settings_of
+from implicitda.pipeline.assimilation.config import (
+    OF_SERIES,
+    Settings,
+    model_of,
+    point_options,
+    settings_of,
+)
 from implicitda.pipeline.config.ensemble import EnsembleOptions
 from implicitda.pipeline.config.filter_spec import FilterSpec
 from implicitda.pipeline.config.model_spec import ModelSpec
@@ -111,6 +117,8 @@ def for_cycling(config: Config) -> Offline | str:
     """Or what keeps the ensemble in memory."""
     with within(config.name):
         file, spec = settings_of(config)
+        if (file.data or {}).keys() & OF_SERIES:
+            return "a series"
         found, built, model = _offline(config, file, spec), spec.build(), model_of(config, file)
         with within("[model]"):
             require("command" in model.parameters, "the key 'command' is missing; add it")

@@ -33,6 +33,10 @@ def marginal_scores(
     return weights @ _mean_absolute(misses, variances) - spread / 2, quantile
 
 
+def gaussian_crps(misses: Array, variances: Array) -> Array:
+    return np.asarray(_mean_absolute(misses, variances) - np.sqrt(variances / np.pi))
+
+
 def _deviation(variance: Array) -> Array:
     return np.maximum(np.sqrt(variance), 1e-150)
 

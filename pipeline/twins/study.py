@@ -12,7 +12,7 @@ from implicitda.filters.base import Count, Positive, Whole
 from implicitda.models.errors import require, unknown
 from implicitda.models.parts import parameters_of
 from implicitda.pipeline.batches.planning import Work, rough_seconds
-from implicitda.pipeline.config.filter_spec import FilterSpec
+from implicitda.pipeline.config.filter_spec import FilterSpec, filter_specs
 from implicitda.pipeline.config.limits import MAX_CELLS, MAX_RUNS, MAX_STEPS, Seed
 from implicitda.pipeline.config.model_spec import ModelSpec
 from implicitda.pipeline.config.source import Config
@@ -106,7 +106,7 @@ def load_study(config: Config) -> Study:
             published = (
                 None if file.published is None else validate(PublishedScores, file.published)
             )
-        filters = _filters(file.filters, config.folder)
+        filters = filter_specs(file.filters, config.folder)
         with within("[model]"):
             require("gap" not in file.model, "gap belongs under [sweep]; move it there")
             model = ModelSpec.from_table(file.model, config.folder)
@@ -135,24 +135,6 @@ def load_study(config: Config) -> Study:
         published,
         file.time_limit,
     )
-
-
-def _filters(tables: list[dict[str, Any]], folder: Path) -> list[FilterSpec]:
-    filters: dict[str, FilterSpec] = {}
-    names: dict[str, str] = {}
-    for number, table in enumerate(tables, 1):
-        with within(f"[[filters]] entry {number}"):
-            for each in FilterSpec.from_table(table, folder):
-                key = canonical([each.plugin.name, each.settings])
-                require(
-                    key not in filters, f"{each.plugin.name} is listed twice with these options"
-                )
-                require(
-                    names.setdefault(each.label, each.plugin.name) == each.plugin.name,
-                    f"label {each.label!r} already names another filter; choose a different one",
-                )
-                filters[key] = each
-    return list(filters.values())
 
 
 def _sweep(file: _StudyFile, setting: Setting) -> dict[str, list[Any]]:

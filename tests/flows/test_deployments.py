@@ -37,7 +37,7 @@ def api(tmp_path_factory):
 
     def is_serving():
         try:
-            return len(query(address, "deployments")) == 6
+            return len(query(address, "deployments")) == 7
         except httpx.HTTPError:
             return False
 
@@ -132,6 +132,16 @@ def test_served_analysis_writes_the_members_that_the_call_does(api, tmp_path):
     assert (found["progress"], "observations were used" in found["markdown"]) == (100, True)
 
 
+def test_served_verification_matches_one_in_this_process(api, tmp_path):
+    config, data = fit_files(tmp_path)
+    config.write_text(config.read_text().replace("[model]", "[model]\nnoise_covariance = 1"))
+    parameters = {"config": config, "data": data, "out": tmp_path / "out", "report": "false"}
+    start(api, "implicitda-verify/local", "--watch", "--watch-interval", 1, workers=1, **parameters)
+    run_here(config, tmp_path / "here", kind="verification", data=data)
+    served, here = ((tmp_path / each / "summary.csv").read_text() for each in ("out", "here"))
+    assert served == here
+
+
 def test_watching_a_refused_run_shows_the_reason(api, tmp_path):
     study = write_toml(tmp_path / "study.toml", linear_study(sweep={"gaps": 1}))
     arguments = "deployment", "run", "implicitda/local", "-p", f"study={study}", "--watch"
@@ -146,7 +156,7 @@ def test_work_pool_run_can_be_cancelled_and_resumed(api, tmp_path, unbroken):
     prefect(
         api, "deploy", "--all", "--no-prompt", "--prefect-file", "deploy/prefect.yaml", cwd=ROOT
     )
-    assert [each["work_pool_name"] for each in query(api, "deployments")] == ["implicitda"] * 6
+    assert [each["work_pool_name"] for each in query(api, "deployments")] == ["implicitda"] * 7
     parameters = {
         "study": steered_study(tmp_path),
         "out": tmp_path / "out",

@@ -72,7 +72,7 @@ def left_out_error(design: Array, targets: Array) -> float:
 class Relaxing:
     """The step. Its time 0 is `offset` steps after the record's first, which is at `origin`.
 
-    A step is `interval` long. Those two are for whoever knows the calendar.
+    A step is `interval` long, and the record `steps`. Those are for whoever knows the calendar.
     """
 
     cycles: Cycles
@@ -81,6 +81,7 @@ class Relaxing:
     patterns: Array
     origin: object = 0
     interval: object = 1
+    steps: int = 0
     offset: float = 0.0
 
     @classmethod
