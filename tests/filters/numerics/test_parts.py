@@ -149,3 +149,10 @@ def test_spectrum_drops_no_more_than_it_may_and_no_less(count):
     lost = np.linalg.eigvalsh(rows.T @ rows - kept.T @ kept)
     assert lost.min() > -1e-9
     assert lost.sum() < 1.1e-6 * 400
+
+
+def test_a_large_triangle_has_the_signs_that_the_smoother_expects():
+    rows = np.random.default_rng(0).standard_normal((1, 500, 420))
+    before = rows.copy()
+    np.testing.assert_allclose(compress(rows, 420), np.linalg.qr(rows).R, atol=1e-11)
+    np.testing.assert_array_equal(rows, before)
