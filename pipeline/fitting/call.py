@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from itertools import accumulate
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -41,6 +41,7 @@ def fit(
     gap: int = 1,
     round_times: bool = False,
     starts: int = 4,
+    intervals: Literal["profile", "curvature"] = "profile",
     mcmc: Mapping[str, int] | None = None,
     seed: int = 0,
 ) -> xr.Dataset:
@@ -48,8 +49,9 @@ def fit(
 
     `parameters` maps each name, or an entry such as `"transition[0][1]"`, to its `start`, `lower`,
     `upper` and `prior`. Set the builder's other arguments with `functools.partial`. It climbs from
-    `starts` points. `times`, `errors`, `inputs`, `start`, `step`, `gap`, `round_times` and `seed`
-    are as for `assimilate`.
+    `starts` points. For a dear model, `intervals="curvature"` saves most of the likelihoods.
+    `times`, `errors`, `inputs`, `start`, `step`, `gap`, `round_times` and `seed` are as for
+    `assimilate`.
 
         fit(build, "kalman", flows, {"friction": {"start": 0.1, "lower": 0}})
 
@@ -61,7 +63,10 @@ def fit(
     """
     require(callable(builder), "give fit the function that builds the model, and not a Model")
     spec, filter = ModelSpec.from_table({"name": builder}, Path.cwd()), as_filter(filter)
-    space, search = Space.of(parameters, spec), validate(Search, {"starts": starts})
+    space, search = (
+        Space.of(parameters, spec),
+        validate(Search, {"starts": starts, "intervals": intervals}),
+    )
     sampling = None if mcmc is None else validate(Sampling, mcmc)
     model = spec.with_checked(space.arguments(space.start)).build()
     filter.check_fits(model)

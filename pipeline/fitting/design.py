@@ -132,6 +132,8 @@ def _as_stored(config: FitConfig, stored: Mapping[str, Any]) -> tuple[FitConfig,
     changes += changes_from(before, {"seed": task.seed}, task.spec)
     changes += ["the data"] * (stored["data_digest"] != config.data_digest)
     changes += ["the parameters, or their order"] * (list(before["fit"]) != list(now["fit"]))
+    kept = {"intervals": before["search"].get("intervals", "profile")}
+    changes += changed_values("search.", kept, now["search"])
     has_chains = stored["warmup"] is not None
     if has_chains and now["mcmc"]:
         changes += changed_values("mcmc.", {"warmup": stored["warmup"]}, now["mcmc"])

@@ -74,7 +74,7 @@ def _readable(table: pd.DataFrame) -> pd.DataFrame:
     columns = {
         "parameter": table["parameter"],
         "estimate": digits("estimate") + " ± " + digits("standard_error", 2),
-        "profile interval": digits("lower") + " to " + digits("upper"),
+        "95% interval": digits("lower") + " to " + digits("upper"),
     }
     if "r_hat" in table:
         columns |= {

@@ -8,8 +8,8 @@ import xarray as xr
 
 from implicitda.models.arrays import Array
 from implicitda.pipeline.fitting.numerics.mixing import effective_sizes, r_hat
-from implicitda.pipeline.fitting.numerics.profile import LEVEL, is_by_curvature
-from implicitda.pipeline.fitting.numerics.surface import Peak
+from implicitda.pipeline.fitting.numerics.profile import LEVEL
+from implicitda.pipeline.fitting.numerics.surface import NOISY, Peak
 from implicitda.pipeline.fitting.tasks import Records, Sampling, Search, as_peak, peak_name, tasks
 from implicitda.pipeline.store.layout import Record, labels
 
@@ -92,9 +92,11 @@ def fitted(
             "profile_log_likelihood": (("parameter", "point"), profiles[1]),
         },
         coords={"parameter": labels(names), "other": labels(names)},
-        attrs={"intervals": "curvature" if is_by_curvature(peak) else "profile"},
+        attrs={"intervals": "curvature" if search.is_by_curvature(peak) else "profile"},
     )
     doubts = [*_of_intervals(names, intervals), *_of_search(result, peak, starts, sides)]
+    if search.intervals == "curvature" and peak.roughness <= NOISY:
+        doubts += _of_curvature(names, intervals, peak)
     doubts += [f"with these estimates, {each}" for each in str(best["doubts"]).splitlines()]
     chains = [records(e.name) for e in planned if e.kind == "chain"]
     if sampling and min(map(len, chains)) >= len(planned[-1].stages):
@@ -141,6 +143,19 @@ def _of_intervals(names: Sequence[str], intervals: Sequence[_Interval]) -> Itera
             yield (
                 f"the data do not rule out the bound {high if each.are_closed[0] else low:.4g} for "
                 f"{name}, so its interval ends there, and its standard error is only a guide"
+            )
+
+
+def _of_curvature(
+    names: Sequence[str], intervals: Sequence[_Interval], peak: Peak
+) -> Iterator[str]:
+    """At both ends, the likelihood should have fallen by about as much as a parabola."""
+    for name, each in zip(names, intervals, strict=True):
+        shares = (peak.height - each.heights[[0, -1]]) / (LEVEL**2 / 2)
+        if each.is_determined and not ((shares > 0.5) & (shares < 2)).all():
+            yield (
+                f"the log likelihood is far from quadratic in {name}, so its interval is rough, "
+                'and may hide a trade-off; use intervals = "profile"'
             )
 
 

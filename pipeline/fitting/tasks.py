@@ -22,11 +22,15 @@ from implicitda.pipeline.batches.seeds import generator
 from implicitda.pipeline.config.validation import Section
 from implicitda.pipeline.fitting.likelihood import Likelihood
 from implicitda.pipeline.fitting.numerics.chains import SEGMENT, next_segment
-from implicitda.pipeline.fitting.numerics.profile import profile
+from implicitda.pipeline.fitting.numerics.profile import (
+    are_profiles_dear,
+    profile,
+    quadratic_profile,
+)
 from implicitda.pipeline.fitting.numerics.response_surface import settled
 from implicitda.pipeline.fitting.numerics.scoring import Climb, climbed
 from implicitda.pipeline.fitting.numerics.search import as_climb, find_peak, peak_of
-from implicitda.pipeline.fitting.numerics.surface import Peak, Surface
+from implicitda.pipeline.fitting.numerics.surface import NOISY, Peak, Surface
 from implicitda.pipeline.store.layout import Record, Status
 
 Records = Callable[[str], Sequence[Record]]
@@ -42,6 +46,10 @@ class Search(Section):
     """The `[search]` table."""
 
     starts: Annotated[Count, Field(le=1000)] = 4
+    intervals: Literal["profile", "curvature"] = "profile"
+
+    def is_by_curvature(self, peak: Peak) -> bool:
+        return self.intervals == "curvature" or are_profiles_dear(peak)
 
 
 class Sampling(Section):
@@ -136,7 +144,7 @@ class Fit:
             peak = as_peak(records(peak_name(self.search))[0])
             surface = surface.around(peak.point)
             if task.kind == "profile":
-                side = profile(
+                side = (quadratic_profile if self.search.is_by_curvature(peak) else profile)(
                     replace(surface, roughness=peak.roughness), peak, task.index, 2 * number - 1
                 )
                 record = _trace(side.points, side.heights)
@@ -154,7 +162,8 @@ class Fit:
             climb = Climb.starting(surface, self._start(surface, number))
         with np.errstate(all="ignore"):
             if task.kind == "start":
-                return _of_peak(find_peak(surface, climb, self.likelihood.space.start))
+                polish = self.search.intervals == "profile"
+                return _of_peak(find_peak(surface, climb, self.likelihood.space.start, polish))
             climb = climbed(surface, climb, _ROUNDS_A_PART)
         return _of_peak(peak_of(surface, climb)) | {"is_closed": climb.is_done}
 
@@ -179,9 +188,12 @@ class Fit:
     def _best(self, surface: Surface, starts: Sequence[Record]) -> Record:
         peak = max(map(as_peak, starts), key=lambda each: each.height)
         surface = replace(surface.around(peak.point), roughness=peak.roughness)
-        if not surface.is_smooth:  # the best of several noisy heights is too high
+        is_refined = peak.roughness > NOISY or self.search.intervals == "profile"
+        if is_refined and not surface.is_smooth:  # the best of several noisy heights is too high
             peak = settled(surface, peak.point, peak.covariance, effort=4)
-        heights = [self.likelihood(peak.point, surface.rng).sum() for _ in range(_REPEATS)]
+        heights = [self.likelihood(peak.point, surface.rng).sum() for _ in range(2)]
+        while len(heights) < _REPEATS and heights[0] != heights[1]:
+            heights.append(self.likelihood(peak.point, surface.rng).sum())
         try:
             doubts = self.likelihood.doubts(peak.point, generator(self.seed, "likelihood"))
         except DivergenceError as error:

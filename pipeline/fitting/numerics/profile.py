@@ -31,13 +31,20 @@ class Profile:
     is_closed: bool
 
 
+def quadratic_profile(surface: Surface, peak: Peak, index: int, side: int) -> Profile:
+    """By the curvature. One value checks it: a ridge that it missed falls far too little."""
+    end = _by_curvature(surface, peak, index, side)
+    height = surface.height(end)
+    spread = np.sqrt(peak.covariance[index, index]) / surface.box.slopes(peak.point)[index]
+    is_closed = spread < 1 or not surface.box.is_bounded[index]
+    is_closed &= peak.roughness > NOISY or peak.height - height > LEVEL**2 / 8
+    return Profile(
+        np.array([peak.point, end]), np.array([peak.height, height]), end[index], is_closed
+    )
+
+
 def profile(surface: Surface, peak: Peak, index: int, side: int) -> Profile:
     """`side` is -1 or 1."""
-    if is_by_curvature(peak):
-        end = _by_curvature(surface, peak, index, side)
-        trace = np.array([peak.point, end]), np.array([peak.height, surface.height(end)])
-        spread = np.sqrt(peak.covariance[index, index]) / surface.box.slopes(peak.point)[index]
-        return Profile(*trace, end[index], spread < 1 or not surface.box.is_bounded[index])
     centre, width = peak.point[index], peak.widths[index]
     bound = (surface.box.lower if side < 0 else surface.box.upper)[index]
     room = abs(bound - centre) - MARGIN * min(width, abs(bound - centre))
@@ -80,8 +87,8 @@ def profile(surface: Surface, peak: Peak, index: int, side: int) -> Profile:
     return Profile(np.array(points), np.array(heights), float(limit), is_closed)
 
 
-def is_by_curvature(peak: Peak) -> bool:
-    """Profiles of many noisy parameters would cost several times as much as their fit."""
+def are_profiles_dear(peak: Peak) -> bool:
+    """Those of many noisy parameters would cost several times as much as their fit."""
     return len(peak.point) > _MOST_ROUGH and peak.roughness > NOISY
 
 

@@ -26,12 +26,12 @@ _DECADES = (1, 2, 4, 8, 16, 32)
 _FINEST = 0.2
 
 
-def find_peak(surface: Surface, climb: Climb, start: Array) -> Peak:
+def find_peak(surface: Surface, climb: Climb, start: Array, polish: bool = True) -> Peak:
     """A rough one is only near the top; `settled` goes on from there."""
-    return _on_the_side_of(start, surface, _highest(surface, climb))
+    return _on_the_side_of(start, surface, _highest(surface, climb, polish))
 
 
-def _highest(surface: Surface, climb: Climb) -> Peak:
+def _highest(surface: Surface, climb: Climb, polish: bool) -> Peak:
     for _ in range(_CLIMBS):
         climb = climbed(surface, climb, _ROUNDS)
         peak = peak_of(surface, climb)
@@ -40,7 +40,7 @@ def _highest(surface: Surface, climb: Climb) -> Peak:
         if point is peak.point:
             break
         climb = Climb.starting(surface, point)
-    if peak.roughness > NOISY:
+    if peak.roughness > NOISY or not polish:
         return peak
     guesses = np.minimum(peak.widths, 0.1 * np.maximum(surface.box.slopes(point), 1e-300))
     widths = widths_at(replace(surface, roughness=peak.roughness), point, guesses)

@@ -152,6 +152,33 @@ def test_parameter_that_the_data_do_not_determine_is_named(other):
     assert (np.isfinite(found["standard_error"]) == found["determined"]).all()
 
 
+def test_intervals_by_the_curvature_are_near_the_profiles_at_a_part_of_the_cost():
+    calls, found = [], {}
+
+    def counted(q=1.0, r=1.0):
+        calls.append(intervals)
+        return level(q, r)
+
+    for intervals in ("profile", "curvature"):
+        unknown = {"q": POSITIVE, "r": POSITIVE}
+        found[intervals] = fit(
+            counted, "kalman", series(400), unknown, starts=1, intervals=intervals
+        )
+    exact, quick = found.values()
+    assert quick.attrs["intervals"] == "curvature"
+    assert exact["log_likelihood"] - quick["log_likelihood"] < 0.05
+    for end in ("lower", "upper"):
+        assert (abs(quick[end] - exact[end]) < 0.5 * exact["standard_error"]).all()
+    assert calls.count("curvature") < calls.count("profile") / 3
+
+
+@pytest.mark.parametrize("other", ["factor", "more", "unused"])
+def test_the_curvature_also_doubts_a_parameter_that_the_data_do_not_determine(other):
+    unknown = {"q": POSITIVE, "r": POSITIVE, other: {"start": 1, "lower": 0}}
+    with pytest.warns(FitWarning, match=f"(do not determine|far from quadratic in) (q|{other})"):
+        fit(level, "kalman", series(400), unknown, starts=1, intervals="curvature")
+
+
 def test_estimate_on_a_bound_has_an_interval_from_there():
     values = np.tile([1.0, -1.0], 20)
     with pytest.warns(FitWarning, match="do not rule out the bound 0 for q"):

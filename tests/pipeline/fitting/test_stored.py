@@ -55,6 +55,7 @@ def test_other_fit_is_refused_and_more_starts_keep_what_is_stored(tmp_path):
         ({"fit": {"noise_covariance": {"start": 1, "lower": 0, "upper": 9}}}, "upper: None -> 9"),
         ({"fit": tables["fit"] | {"transition": 1}}, "the parameters"),
         ({"model": tables["model"] | {"initial_mean": 3}}, "initial_mean"),
+        ({"search": {"starts": 1, "intervals": "curvature"}}, "search.intervals"),
         ({"filters": [{"name": "sir"}]}, "the filter"),
         ({"data": tables["data"] | {"start": -1}}, "the data"),
     ):
