@@ -4,6 +4,7 @@ This is the lowest layer. It imports numpy and scipy, and neither stores nor pri
 """
 
 from implicitda.models.autodiff import jax_model
+from implicitda.models.builtin.core_flow.model import core_flow
 from implicitda.models.builtin.geomagnetic.model import geomagnetic
 from implicitda.models.builtin.heat import heat
 from implicitda.models.builtin.kuramoto_sivashinsky import kuramoto_sivashinsky
@@ -23,6 +24,7 @@ __all__ = [
     "InputError",
     "Model",
     "check_model",
+    "core_flow",
     "geomagnetic",
     "heat",
     "jax_model",

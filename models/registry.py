@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from implicitda.models.builtin.core_flow.model import core_flow
 from implicitda.models.builtin.geomagnetic.model import geomagnetic
 from implicitda.models.builtin.heat import heat
 from implicitda.models.builtin.kuramoto_sivashinsky import kuramoto_sivashinsky
@@ -13,6 +14,7 @@ from implicitda.models.builtin.two_scale import lorenz96_two_scale
 from implicitda.models.model import Model
 
 MODELS: dict[str, Callable[..., Model]] = {
+    "core-flow": core_flow,
     "geomagnetic": geomagnetic,
     "heat": heat,
     "kuramoto-sivashinsky": kuramoto_sivashinsky,

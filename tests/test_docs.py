@@ -22,6 +22,7 @@ from implicitda.pipeline.points.options import PointOptions
 from implicitda.pipeline.points.rows import Code
 from implicitda.pipeline.reading.options import Asked, DataOptions
 from implicitda.pipeline.twins.variables import SUMMARY_COLUMNS, VARIABLES
+from implicitda.pipeline.verifying.options import VerifyOptions
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -37,12 +38,11 @@ def checkout(tmp_path):
 
 
 def test_readme_commands_on_the_examples(checkout):
-    """`quick` is left to CI, which runs it from the built wheel."""
+    """`quick` is left to CI, which runs it from the built wheel. The core has its own test."""
     lines = "".join(blocks(PAGES[0], "sh")).splitlines()
     shown = ""
-    for line in (each for each in lines if "examples/" in each):
+    for line in (each for each in lines if "examples/" in each and "core_flow" not in each):
         program, *arguments = shlex.split(line.removeprefix("uv run "), comments=True)
-        arguments += ["--degree", 3] * ("igrf" in line)
         shown += succeed(*arguments, program=program, cwd=checkout)
     assert "Note: the model has no adjoint" in shown
     # Large particle filters agree on -3748. Ours varies by about 2 with its random numbers.
@@ -51,7 +51,6 @@ def test_readme_commands_on_the_examples(checkout):
     assert error < 0.245  # tuned optimal interpolation has 0.24
     assert abs(spread / error - 1) < 0.15
     assert (checkout / "results/cholera.png").stat().st_size
-    assert re.search(r"^2025 .*\d", shown, re.M)
     summary = pd.read_csv(checkout / "results/pendulum/summary.csv")
     assert (len(summary), summary["twins"].sum()) == (14, 140)
     assert summary["diverged"].sum() <= 2  # rounding may send a long run elsewhere
@@ -106,6 +105,7 @@ def test_every_name_that_users_type_or_read_is_documented():
             *(each.name.lower() for each in Code),
         ],
         "restart-files.md": EnsembleOptions.model_fields,
+        "verification.md": VerifyOptions.model_fields,
         "fitting.md": [*Sampling.model_fields, *Search.model_fields],
         "format.md": [*VARIABLES, *SUMMARY_COLUMNS],
     }

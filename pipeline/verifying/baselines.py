@@ -35,7 +35,7 @@ def climatology(targets: Targets, known: Mask, wanted: Indices) -> Array:
 
 
 def persistence(targets: Targets, known: Mask, wanted: Indices) -> Array:
-    """The latest value of each one's series. A point with none takes the nearest recent one."""
+    """The latest value of each one's series; or the nearest recent point, or the climatology."""
     [rows] = known.nonzero()
     earlier = pd.DataFrame(
         {"step": targets.steps[rows], "series": targets.series[rows], "value": targets.values[rows]}
@@ -50,6 +50,8 @@ def persistence(targets: Targets, known: Mask, wanted: Indices) -> Array:
             found[is_left] = _nearest(
                 targets, rows[targets.platform[rows] == platform], wanted[is_left]
             )
+    if (is_new := np.isnan(found)).any():
+        found[is_new] = climatology(targets, known, wanted[is_new])
     return found
 
 

@@ -113,7 +113,7 @@ class Comparison:
             verdict = "worse" if mean > half + 1e-9 else "better" if mean < -half - 1e-9 else "tied"
             found[row] = {
                 "relative_crps": 1 + mean,
-                "lower": 1 + mean - half,
+                "lower": max(1 + mean - half, 0.0),
                 "upper": 1 + mean + half,
                 "verdict": verdict,
             }

@@ -21,7 +21,8 @@ def indices(degree: int) -> Indices:
                 (n, m)
                 for n in range(1, degree + 1)
                 for m in sorted(range(-n, n + 1), key=lambda m: (abs(m), -m))
-            ]
+            ],
+            dtype=int,
         )
         .reshape(-1, 2)
         .T

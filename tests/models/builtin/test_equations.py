@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 
 from implicitda.models import (
     check_model,
+    core_flow,
     geomagnetic,
     heat,
     kuramoto_sivashinsky,
@@ -17,6 +18,7 @@ from implicitda.models import (
 )
 
 MODELS = {
+    "core-flow": lambda: core_flow(degree=3, flow_degree=3, field=np.linspace(-900, 900, 15)),
     "geomagnetic": geomagnetic,
     "geomagnetic-odd": lambda: geomagnetic(order=41),
     "heat": heat,
