@@ -4,9 +4,13 @@ A round takes a value on each side along p axes, as one batch. Their differences
 the slope and also the correlations of the information (Berndt, Hall, Hall and Hausman 1974), for
 which sums alone would take p² values. A Newton step follows, and the next axes are those of the
 curvature, long enough to stand out from the noise. All is in the parameters' free coordinates.
+
+Those correlations are rough where the rows are few or the model is wrong. Where no polish follows,
+a smooth surface is climbed with `corners`: one more value for each pair of axes measures them.
 """
 
 from dataclasses import dataclass
+from itertools import combinations
 from math import sqrt
 
 import numpy as np
@@ -42,14 +46,14 @@ class Climb:
         return cls(surface.box.free(point), _FIRST_AXIS / 2 * np.eye(len(point)))
 
 
-def climbed(surface: Surface, climb: Climb, rounds: int) -> Climb:
+def climbed(surface: Surface, climb: Climb, rounds: int, corners: bool = False) -> Climb:
     for _ in range(rounds):
         if not climb.is_done:
-            climb = _round(surface, climb)
+            climb = _round(surface, climb, corners)
     return climb
 
 
-def _round(surface: Surface, climb: Climb) -> Climb:
+def _round(surface: Surface, climb: Climb, corners: bool) -> Climb:
     centre, size = climb.centre, len(climb.centre)
     height, noise = climb.height, climb.roughness
     if not 0 < climb.gain < _NEARBY:
@@ -64,6 +68,8 @@ def _round(surface: Surface, climb: Climb) -> Climb:
     scores = np.subtract(*np.where(np.isfinite(terms.sum(axis=(0, 2)))[:, None], terms, 0.0)) / 2
     sides = terms.sum(axis=2)
     information = _information(scores, 2 * height - sides.sum(axis=0), noise)
+    if corners and noise <= NOISY:
+        information = _by_corners(surface, centre, axes, height, sides, information)
     slope = scores.sum(axis=1)
     step = np.linalg.solve(information, slope)
     expected = float(slope @ step) / 2
@@ -126,6 +132,20 @@ def _information(scores: Array, bends: Array, noise: float) -> Array:
     correlations = (1 - doubt) * products / np.sqrt(np.outer(squares, squares))
     np.fill_diagonal(correlations, 1.0)
     return np.asarray(correlations * np.outer(roots, roots))
+
+
+def _by_corners(
+    surface: Surface, centre: Array, axes: Array, height: float, sides: Array, guess: Array
+) -> Array:
+    """The information by differences, made positive; or the `guess`, where the model fails."""
+    found = np.diag(2 * height - sides.sum(axis=0))
+    for one, other in combinations(range(len(axes)), 2):
+        corner = surface.at_free(centre + axes[one] + axes[other])
+        found[one, other] = found[other, one] = sides[0, one] + sides[0, other] - height - corner
+    if not np.isfinite(found).all():
+        return guess
+    values, vectors = np.linalg.eigh(found)
+    return np.asarray(vectors * np.maximum(abs(values), 1e-6) @ vectors.T)
 
 
 def _along(

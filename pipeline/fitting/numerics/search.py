@@ -33,7 +33,7 @@ def find_peak(surface: Surface, climb: Climb, start: Array, polish: bool = True)
 
 def _highest(surface: Surface, climb: Climb, polish: bool) -> Peak:
     for _ in range(_CLIMBS):
-        climb = climbed(surface, climb, _ROUNDS)
+        climb = climbed(surface, climb, _ROUNDS, corners=not polish)
         peak = peak_of(surface, climb)
         point = _off_plateaus(surface, peak)
         surface = surface.around(point)
