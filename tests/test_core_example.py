@@ -9,7 +9,7 @@ from ppigrf.ppigrf import read_shc
 from support import ROOT
 
 FOLDER = ROOT / "examples/core_flow"
-DEGREE, STARTS = 6, [2005, 2010, 2015, 2020]
+DEGREE, STARTS = 8, [2005, 2010, 2015, 2020]
 # Every value that is not known by August 2009 is spoilt.
 SPOILT = """
 import sys

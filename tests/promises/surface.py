@@ -37,7 +37,7 @@ TABLES = {
     "study": study._StudyFile,
     "convergence": convergence._ConvergenceFile,
     "refinement": convergence._Refinement,
-    "assimilation": assimilation._AssimilationFile,
+    "assimilation": assimilation.Settings,
     "data": assimilation.DataOptions,
     "published": study.PublishedScores,
     "fit": fit_parameters._Table,
