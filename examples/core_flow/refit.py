@@ -7,7 +7,7 @@
 # ///
 """Fit the priors again to the data before 2010, and print their table for priors.toml.
 
-A likelihood takes about 25 s at degree 13, so this takes most of an hour.
+A likelihood takes about 25 s at degree 13, and each round of the search takes about 50.
 
     uv run examples/core_flow/refit.py [--no-flow] [--degree 13]
 """

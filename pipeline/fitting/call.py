@@ -49,7 +49,7 @@ def fit(
 
     `parameters` maps each name, or an entry such as `"transition[0][1]"`, to its `start`, `lower`,
     `upper` and `prior`. Set the builder's other arguments with `functools.partial`. It climbs from
-    `starts` points. For a dear model, `intervals="curvature"` saves most of the likelihoods.
+    `starts` points. For a costly model, `intervals="curvature"` saves most of the likelihoods.
     `times`, `errors`, `inputs`, `start`, `step`, `gap`, `round_times` and `seed` are as for
     `assimilate`.
 
